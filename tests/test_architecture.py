@@ -8,8 +8,8 @@ import fedqueue
 
 PACKAGE = Path(fedqueue.__file__).parent
 SUBJECTS = {"queueing", "federation", "balancing", "learning"}
-LEVELS = dict.fromkeys(SUBJECTS, 1) | {"experiments": 2, "planning": 2, "scenario": 2, "plots": 3}
-LEVELS |= {"report": 4, "cli": 4, "__main__": 5}
+LEVELS = dict.fromkeys(SUBJECTS, 1) | {"measurement": 2, "experiments": 2, "scenario": 3, "planning": 4}
+LEVELS |= {"flower": 5, "plots": 5, "report": 6, "cli": 6, "__main__": 7}
 
 
 def imports():
