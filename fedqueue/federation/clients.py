@@ -68,7 +68,8 @@ class Clients:
         down, up = (_limits(fleet, bandwidth) for bandwidth in (fleet.down_bandwidth, fleet.up_bandwidth))
         self._download_time = _packed(fleet.latency + fleet.model_bytes / down)
         self._upload_time = _packed(fleet.latency + fleet.model_bytes / up)
-        self._links = [SharedLink(fleet.server_bandwidth or math.inf) for _ in range(2)]
+        capacity, slots = fleet.server_bandwidth or math.inf, fleet.server_transfers or math.inf
+        self._links = [SharedLink(capacity, slots) for _ in range(2)]
         self._limits = (down, up)
         self._departures: list[tuple[float, int, int, Job]] = []
 

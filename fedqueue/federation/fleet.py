@@ -18,7 +18,8 @@ MAX_SHARED_BANDWIDTHS = 1024
 MAX_FLEET_BYTES = 200_000_000
 JITTERS = ("none", "gaussian", "lognormal", "exponential")
 
-_FORMAT = "fedqueue fleet 1"
+_FORMATS = ("fedqueue fleet 1", "fedqueue fleet 2")
+_SINCE_FORMAT_2 = ("server_transfers",)
 _PER_CLIENT = ("step_time", "latency", "down_bandwidth", "up_bandwidth", "uptime", "downtime", "loss")
 _COSTS = ("model_bytes", "send_time", "receive_time", "aggregate_time", "merge_time")
 
@@ -44,6 +45,8 @@ class Fleet:
         down_bandwidth: From the server to a client (each).
         up_bandwidth: From a client to the server (each).
         server_bandwidth: The server's link, which transfers in one direction share max-min fairly.
+        server_transfers: The most transfers that share it at once in each direction. The others queue, so
+            1 gives one transfer at a time.
         send_time: The server's work to send one model.
         receive_time: Its work to read one update.
         aggregate_time: Its work to make a version, whatever the batch.
@@ -69,6 +72,7 @@ class Fleet:
     down_bandwidth: Any = None
     up_bandwidth: Any = None
     server_bandwidth: float | None = None
+    server_transfers: int | None = None
     send_time: float = 0.0
     receive_time: float = 0.0
     aggregate_time: float = 0.0
@@ -129,10 +133,12 @@ class Fleet:
         return replace(self, outages=outages, **changes)
 
     def save(self, path: PathLike) -> None:
-        """Write the fleet as JSON."""
+        """Write the fleet as JSON, in the oldest format that can hold it."""
         settings = {field.name: getattr(self, field.name) for field in fields(self)}
+        newer = {name: value for name in _SINCE_FORMAT_2 if (value := settings.pop(name)) is not None}
         settings["outages"] = [(i, start, None if end == math.inf else end) for i, start, end in self.outages]
-        text = json.dumps({"format": _FORMAT, **settings}, default=np.ndarray.tolist, ensure_ascii=False)
+        content = {"format": _FORMATS[bool(newer)], **settings, **newer}
+        text = json.dumps(content, default=np.ndarray.tolist, ensure_ascii=False)
         with replacing(path) as scratch:
             scratch.write_text(text + "\n", encoding="utf-8")
 
@@ -142,8 +148,8 @@ class Fleet:
         try:
             count("its size in bytes", Path(path).stat().st_size, least=0, most=MAX_FLEET_BYTES)
             settings = json.loads(Path(path).read_bytes())
-            if not isinstance(settings, dict) or settings.pop("format", None) != _FORMAT:
-                raise ValueError(f'its "format" must be "{_FORMAT}"')
+            if not isinstance(settings, dict) or settings.pop("format", None) not in _FORMATS:
+                raise ValueError('its "format" must be "{}" or "{}"'.format(*_FORMATS))
             for key in settings:
                 choice("a key", key, [field.name for field in fields(cls)])
             return cls(settings.pop("step_time", None), **settings)
@@ -192,6 +198,10 @@ class Fleet:
         self._set("straggler_factor", number("straggler_factor", self.straggler_factor))
 
     def _check_links(self) -> None:
+        if self.server_transfers is not None:
+            self._set("server_transfers", count("server_transfers", self.server_transfers))
+            if self.server_bandwidth is None:
+                raise ValueError("server_transfers has no effect without server_bandwidth")
         for name in ("down_bandwidth", "up_bandwidth", "server_bandwidth"):
             bandwidth = getattr(self, name)
             if bandwidth is not None and not self.model_bytes:

@@ -1,6 +1,7 @@
 """A link that concurrent transfers share."""
 
 import math
+from collections import deque
 from dataclasses import dataclass, field
 from heapq import heappop, heappush
 from typing import Any
@@ -16,10 +17,15 @@ class _Lane:
 
 
 class SharedLink:
-    """Max-min fair sharing: equal rates, except that what a slow client cannot use goes to the rest."""
+    """Max-min fair sharing: equal rates, except that what a slow client cannot use goes to the rest.
 
-    def __init__(self, capacity: float) -> None:
+    At most ``slots`` transfers move at once. The others wait, and begin in the order in which they came.
+    """
+
+    def __init__(self, capacity: float, slots: float = math.inf) -> None:
         self._capacity = capacity
+        self._free_slots = slots
+        self._waiting: deque[tuple[float, float, Any]] = deque()
         self._lanes: dict[float, _Lane] = {}
         self._clock = 0.0
         self._started = 0
@@ -29,10 +35,11 @@ class SharedLink:
 
     def start(self, time: float, size: float, limit: float, cargo: Any) -> None:
         """Begin to move ``size`` bytes, at no more than ``limit`` a second."""
+        if not self._free_slots:
+            self._waiting.append((size, limit, cargo))
+            return
         self._advance(time)
-        lane = self._lanes.setdefault(min(limit, self._capacity), _Lane())
-        self._started += 1
-        heappush(lane.targets, (lane.moved + size, self._started, cargo))
+        self._admit(size, limit, cargo)
         self._share()
 
     def finish(self) -> Any:
@@ -42,8 +49,17 @@ class SharedLink:
         lane.moved, _, cargo = heappop(lane.targets)
         if not lane.targets:
             del self._lanes[self._next_limit]
+        self._free_slots += 1
+        if self._waiting:
+            self._admit(*self._waiting.popleft())
         self._share()
         return cargo
+
+    def _admit(self, size: float, limit: float, cargo: Any) -> None:
+        lane = self._lanes.setdefault(min(limit, self._capacity), _Lane())
+        self._free_slots -= 1
+        self._started += 1
+        heappush(lane.targets, (lane.moved + size, self._started, cargo))
 
     def _advance(self, time: float) -> None:
         for lane in self._lanes.values():

@@ -35,7 +35,7 @@ def test_a_saved_fleet_runs_like_the_original(tmp_path):
     ("text", "message"),
     [
         ("{", "not a fleet"),
-        ('{"format": "fedqueue fleet 2"}', "format"),
+        ('{"format": "fedqueue fleet 9"}', "format"),
         ('{"format": "fedqueue fleet 1"}', "step_time"),
         ('{"format": "fedqueue fleet 1", "step_time": [1], "latancy": 1}', "did you mean 'latency'"),
     ],
