@@ -11,7 +11,7 @@ import simpy
 
 import fedqueue as fq
 from fedqueue.federation import Run, Strategy
-from fedqueue.federation.scenarios import paper_scenario
+from fedqueue.federation.presets import paper_scenario
 
 from .harness import Measurement, best_time, isolated, require
 

@@ -6,6 +6,9 @@ instant and never needs torch.
 
 import lazy_loader
 
+from . import _moved
+
+_moved.install()
 __getattr__, __dir__, _names = lazy_loader.attach_stub(__name__, __file__)
 # `from fedqueue import *` has to work without torch too.
 __all__ = [name for name in _names if name != "learning"]

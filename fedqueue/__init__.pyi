@@ -3,6 +3,7 @@ from . import balancing as balancing
 from . import experiments as experiments
 from . import federation as federation
 from . import learning as learning
+from . import measurement as measurement
 from . import planning as planning
 from . import plots as plots
 from . import queueing as queueing

@@ -14,6 +14,7 @@ from ._toml import Section
 from .aggregation import StalenessWeight
 from .federation import Fleet, Run, Strategy
 from .federation.engine import MAX_JOBS
+from .measurement import calibrate
 from .tables import CLIENT, read_table
 
 __all__ = ["Scenario", "read_scenario"]
@@ -113,7 +114,7 @@ class _Reader:
         with section.blamed():
             if "calibrate" in settings:
                 source = self._file(section, "calibrate", settings.pop("calibrate"))
-                fleet = replace(federation.calibrate(source, pooled=pooled, **self.options), **settings)
+                fleet = replace(calibrate(source, pooled=pooled, **self.options), **settings)
             elif "load" in settings:
                 fleet = replace(Fleet.load(self._file(section, "load", settings.pop("load"))), **settings)
             else:

@@ -16,7 +16,7 @@ import pandas as pd
 
 import fedqueue as fq
 from fedqueue.experiments import Scenario
-from fedqueue.experiments.scenarios import PUBLISHED_H, TIME_ROUTINGS
+from fedqueue.experiments.systems import PUBLISHED_H, TIME_ROUTINGS
 from fedqueue.plots.style import BLACK, GREY, ROUTING_COLORS, legend_below, plain_log_ticks, subplots
 from fedqueue.queueing import adam_path, balanced_round_bound, uniform_round_bound
 from fedqueue.report import Chapter

@@ -17,7 +17,7 @@ from dataclasses import replace
 import pandas as pd
 
 import fedqueue as fq
-from fedqueue.federation.scenarios import paper_scenario
+from fedqueue.federation.presets import paper_scenario
 from fedqueue.plots.style import STRATEGY_COLORS, legend_below, subplots
 from fedqueue.report import Chapter
 

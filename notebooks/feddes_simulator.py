@@ -18,7 +18,7 @@ import pandas as pd
 
 import fedqueue as fq
 from fedqueue.federation import check_log
-from fedqueue.federation.scenarios import CORRUPTIONS, random_fleet
+from fedqueue.federation.presets import CORRUPTIONS, random_fleet
 from fedqueue.plots.federation import timeline
 from fedqueue.report import Chapter
 

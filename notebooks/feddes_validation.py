@@ -22,8 +22,9 @@ import numpy as np
 import pandas as pd
 
 import fedqueue as fq
-from fedqueue.federation import calibrate, check_log, compare_logs, job_table
-from fedqueue.federation.recorded import SETTINGS, load_trace, predicted_fleet
+from fedqueue.federation import check_log, job_table
+from fedqueue.measurement import calibrate, compare_logs
+from fedqueue.measurement.real_runs import SETTINGS, load_trace, predicted_fleet
 from fedqueue.plots.federation import event_distribution
 from fedqueue.plots.style import BLACK, BLUE, GREEN, GREY, ORANGE, STRATEGY_COLORS, legend_below, subplots
 from fedqueue.report import Chapter

@@ -11,7 +11,8 @@ from typing import Any
 import pandas as pd
 
 from .._checks import choice, count
-from ..federation import Run, write_log, write_trace
+from ..federation import Run, write_trace
+from ..measurement import write_log
 from ..scenario import Scenario, read_scenario
 from ..tables import InputError
 from . import output

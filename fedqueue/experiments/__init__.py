@@ -1,15 +1,17 @@
 """Many training runs: their settings, the paper's grids, a cache, and parallel execution."""
 
-from .comparison import Comparison, compare_strategies
+from .._moved import moved_from
 from .forecast import forecast
 from .grids import FIGURES, figure_study
 from .recorded import load_recorded, save_recorded
 from .results import Results
-from .run import Run, Training
 from .runner import Resources, RunsFailedError, execute
-from .scenarios import Scenario
 from .study import Panel, Study
+from .systems import Scenario
+from .tournament import Comparison, compare_strategies
+from .training_run import Run, Training
 
+__getattr__ = moved_from(__name__)
 __all__ = [
     "FIGURES",
     "Comparison",

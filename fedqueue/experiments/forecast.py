@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import pandas as pd
 
-from .run import Run
 from .runner import Resources
+from .training_run import Run
 
 #: The shape of an image, the classes and the test images of each data set that has to be downloaded.
 _GREY, _COLOUR = (1, 28, 28), (3, 32, 32)

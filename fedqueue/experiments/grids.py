@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 from .._checks import choice
 from .._profiles import PROFILES
-from .run import Training
-from .scenarios import ROUND_ROUTINGS, TIME_ROUTINGS, Scenario
 from .study import Panel, Study
+from .systems import ROUND_ROUTINGS, TIME_ROUTINGS, Scenario
+from .training_run import Training
 
 
 class _Grid(NamedTuple):

@@ -16,7 +16,7 @@ from .._checks import count
 from .._files import PathLike, cache_folder
 from ..curve import Curve
 from .cache import Cache
-from .run import Run
+from .training_run import Run
 
 Job = Callable[[], Curve]
 Outcomes = Iterator[tuple[str, Curve | BaseException]]

@@ -10,9 +10,9 @@ from .._checks import choice, count, number
 from ..aggregation import InverseRouting
 from ..queueing import simulate_network
 from .results import Results
-from .run import Run, Training, streams
 from .runner import Resources, execute
-from .scenarios import Scenario
+from .systems import Scenario
+from .training_run import Run, Training, streams
 
 
 @dataclass(frozen=True)

@@ -1,19 +1,18 @@
 """A discrete-event simulator of federated training, after FedDES. It simulates time, never gradients."""
 
-from .calibration import calibrate, read_timings
+from .._moved import moved_from
 from .clients import Job
-from .comparison import Comparison, compare_logs
 from .compass import FedCompass
 from .engine import Server, Strategy
 from .events import job_table, schedule_of
 from .fleet import Fleet
 from .invariants import check_log
-from .logs import Recorder, read_log, write_log
 from .run import Run, Stalled, simulate_federation
 from .strategies import FedAsync, FedAvg, FedBuff, FedFa, FedProx, GeneralizedAsyncSGD
 from .summary import Summary
 from .trace import write_trace
 
+__getattr__ = moved_from(__name__)
 __all__ = [
     "Comparison",
     "FedAsync",

@@ -20,7 +20,7 @@ from ..queueing import (
     round_bound,
     time_bound,
 )
-from .clients import Clients
+from .speeds import Clients
 
 MAX_CLIENTS = 10_000
 MAX_TASKS = 100_000

@@ -14,7 +14,7 @@ import torch
 from appfl.comm.grpc import GRPCClientCommunicator
 from sklearn.datasets import load_digits
 
-from fedqueue.federation import Recorder
+from fedqueue.measurement import Recorder
 
 from .model import perceptron
 from .plan import COMPASS, JITTER, MESSAGE_BYTES, Setup

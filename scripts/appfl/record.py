@@ -18,7 +18,7 @@ import torch
 
 from fedqueue._files import replacing
 from fedqueue._machine import hardware, versions
-from fedqueue.federation import read_log, write_log
+from fedqueue.measurement import read_log, write_log
 
 from .clients import run_clients
 from .model import perceptron

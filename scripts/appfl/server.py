@@ -12,7 +12,7 @@ from appfl.comm.grpc import GRPCServerCommunicator, serve
 from appfl.comm.grpc.grpc_communicator_pb2 import ServerStatus
 from omegaconf import OmegaConf
 
-from fedqueue.federation import Recorder
+from fedqueue.measurement import Recorder
 
 from . import model
 from .plan import COMPASS, MESSAGE_BYTES, Setup

@@ -10,7 +10,7 @@ import pytest
 
 from fedqueue._files import data_folder
 from fedqueue.cli import main
-from fedqueue.federation import read_log
+from fedqueue.measurement import read_log
 from fedqueue.scenario import read_scenario
 
 PLAN = "plan data/examples/clients.csv --tasks 4"

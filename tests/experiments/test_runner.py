@@ -13,7 +13,7 @@ import pytest
 import fedqueue as fq
 from fedqueue.aggregation import InverseRouting
 from fedqueue.experiments import Resources, Run, RunsFailedError, Training, execute
-from fedqueue.experiments.run import hash_sources
+from fedqueue.experiments.training_run import hash_sources
 
 # Workers cannot import this file.
 cloudpickle.register_pickle_by_value(sys.modules[__name__])
@@ -103,7 +103,7 @@ def test_key_follows_the_training_code_alone(tmp_path, monkeypatch):
     copy = shutil.copytree(
         Path(fq.__file__).parent, tmp_path / "copy", ignore=shutil.ignore_patterns("*.np*", "__py*")
     )
-    monkeypatch.setattr("fedqueue.experiments.run.code_version", lambda: hash_sources(copy))
+    monkeypatch.setattr("fedqueue.experiments.training_run.code_version", lambda: hash_sources(copy))
     keys = [make_run().key()]
     for file in ("plots/style.py", "learning/_replay.py", "aggregation.py"):
         (copy / file).write_text("# edited")

@@ -6,7 +6,8 @@ import pandas as pd
 import pytest
 
 import fedqueue as fq
-from fedqueue.federation import Recorder, check_log, read_log, schedule_of, write_log, write_trace
+from fedqueue.federation import check_log, schedule_of, write_trace
+from fedqueue.measurement import Recorder, read_log, write_log
 
 
 def small_run(strategy, **settings):

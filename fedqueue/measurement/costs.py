@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import nnls
 
-from .events import AGGREGATE, SERVER_RECEIVE, SERVER_SEND, event_codes
+from ..federation.events import AGGREGATE, SERVER_RECEIVE, SERVER_SEND, event_codes
 
 _ROUNDING = 1e-9
 

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 import fedqueue as fq
-from fedqueue.federation import calibrate, check_log, schedule_of
-from fedqueue.federation.recorded import load_trace, predicted_fleet
+from fedqueue.federation import check_log, schedule_of
+from fedqueue.measurement import calibrate
+from fedqueue.measurement.real_runs import load_trace, predicted_fleet
 
 PARADIGMS = {"FedAvg": "synchronous", "FedAsync": "asynchronous", "FedCompass": "grouped"}
 

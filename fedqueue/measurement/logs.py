@@ -10,8 +10,8 @@ import pandas as pd
 
 from .._checks import choice, count, number
 from .._files import PathLike
+from ..federation.events import COLUMNS, EVENTS, event_codes
 from ..tables import CLIENT, Table, read_table, write_csv
-from .events import COLUMNS, EVENTS, event_codes
 
 LOG_FORMAT = 1
 _OPTIONAL: dict[str, list[str]] = {name: [] for name in ("version", "steps", "job", "name", "log_format")}

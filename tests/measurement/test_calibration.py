@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import fedqueue as fq
-from fedqueue.federation import calibrate, compare_logs, write_log
+from fedqueue.measurement import calibrate, compare_logs, write_log
 
 TRUTH = fq.Fleet(
     np.linspace(0.01, 0.03, 8),

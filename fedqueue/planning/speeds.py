@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from .._checks import Floats, vector
 from .._files import PathLike
-from ..federation import calibrate
+from ..measurement import calibrate
 from ..tables import CLIENT, DURATION, RATE, Table, read_table
 from ..tables.headings import DISPATCHED
 
@@ -58,7 +58,7 @@ def read_clients(path: PathLike, *, log: bool = False, **options: Any) -> Client
     """Read a table with a column ``client`` and a column ``seconds`` or ``rate``.
 
     If most clients have several rows of seconds, the table is a log of timings. Anything that
-    :func:`fedqueue.federation.calibrate` reads will also do; a task is then one local step.
+    :func:`fedqueue.measurement.calibrate` reads will also do; a task is then one local step.
 
     Args:
         path: The file.

@@ -24,7 +24,14 @@ if TYPE_CHECKING:
 SPLITS = ("homogeneous", "dirichlet", "labels")
 _PACKAGE = Path(__file__).parents[1]
 #: The code between a run's settings and its curve. Simulators are absent: the key holds their output.
-_SOURCES = ("learning/*.py", "aggregation.py", "schedule.py", "curve.py", "_checks.py", "experiments/run.py")
+_SOURCES = (
+    "learning/*.py",
+    "aggregation.py",
+    "schedule.py",
+    "curve.py",
+    "_checks.py",
+    "experiments/training_run.py",
+)
 # torch's thread count and dropout generator belong to the process, so its runs take turns.
 _ONE_AT_A_TIME = threading.Lock()
 

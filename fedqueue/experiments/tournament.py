@@ -10,9 +10,9 @@ import pandas as pd
 from .._checks import count, vector
 from ..federation import Fleet, simulate_federation
 from .results import Results
-from .run import Run, Training, streams
 from .runner import Resources
 from .study import Panel, gather
+from .training_run import Run, Training, streams
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -10,12 +10,12 @@ import pandas as pd
 
 from .._checks import choice
 from .._files import data_folder
+from ..federation.compass import FedCompass
+from ..federation.engine import Strategy
+from ..federation.fleet import Fleet
+from ..federation.strategies import FedAsync, FedAvg
 from .calibration import calibrate
-from .compass import FedCompass
-from .engine import Strategy
-from .fleet import Fleet
 from .logs import read_log
-from .strategies import FedAsync, FedAvg
 
 #: The paper's three settings, and an estimate that leaves out the server and the network.
 SETTINGS = ("no noise", "Gaussian noise", "measured heterogeneity", "no server")

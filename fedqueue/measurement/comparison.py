@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .._checks import Floats, count, number
-from .events import SERVER_RECEIVE, event_codes, schedule_of
+from ..federation.events import SERVER_RECEIVE, event_codes, schedule_of
 
 MAX_CELLS = 20_000_000
 
