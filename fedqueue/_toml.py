@@ -1,18 +1,22 @@
-"""TOML sections that know their lines, so that a mistake can be pointed at."""
+"""TOML sections that know their lines, so that a mistake can be pointed at, and their writing."""
 
 import re
+import textwrap
 import tomllib
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from difflib import get_close_matches
 from typing import Any
+
+import tomli_w
 
 from ._files import PathLike
 from .tables import InputError, read_text
 
 MAX_BYTES = 20_000_000
 _HEADER = re.compile(r"\s*\[\[?\s*[\"']?([^\W\d][\w -]*?)[\"']?\s*\]\]?\s*(#.*)?")
+_NUMBERS = re.compile(r"\[\n((?: +(?:[\d.e+-]+|inf),\n)+)( *)\]")
 
 
 @dataclass(frozen=True)
@@ -78,6 +82,21 @@ class Section:
             if (inside and assignment.match(self.lines[row])) or (self.start is None and heading == key):
                 return row + 1
         return None if self.start is None else self.start + 1
+
+
+def written(values: Mapping[str, Any], repeated: str | None = None) -> str:
+    """TOML with many numbers to a line, as a section ``[[repeated]]`` if that is given."""
+    text = tomli_w.dumps({repeated: values} if repeated else values)
+    # Left to itself, the library would make a short list of sections inline tables.
+    text = text.replace(f"[{repeated}]", f"[[{repeated}]]", 1) if repeated else text
+    return _NUMBERS.sub(_packed, text)
+
+
+def _packed(numbers: re.Match[str]) -> str:
+    indent, lines = numbers[2], textwrap.wrap(" ".join(numbers[1].split()), 88)
+    if len(lines) == 1:
+        return f"[{lines[0].rstrip(',')}]"
+    return "[\n" + "".join(f"{indent}    {line}\n" for line in lines) + f"{indent}]"
 
 
 def _heading(line: str) -> str | None:

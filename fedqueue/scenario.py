@@ -1,7 +1,7 @@
 """A fleet and the strategies to compare on it, described in a TOML file."""
 
 from collections.abc import Mapping
-from dataclasses import MISSING, dataclass, fields, replace
+from dataclasses import MISSING, dataclass, field, fields, is_dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -9,13 +9,13 @@ import numpy as np
 
 from . import federation
 from ._checks import choice, count, number
-from ._files import PathLike
-from ._toml import Section
+from ._files import PathLike, replacing
+from ._toml import Section, written
 from .aggregation import StalenessWeight
 from .federation import Fleet, Run, Strategy
 from .federation.engine import MAX_JOBS
 from .measurement import calibrate
-from .tables import CLIENT, read_table
+from .tables import CLIENT, InputError, read_table
 
 __all__ = ["Scenario", "read_scenario"]
 
@@ -23,12 +23,14 @@ FORMAT = 1
 MAX_STRATEGIES = 12
 MAX_REPEATS = 100
 _STRATEGIES = ("FedAvg", "FedProx", "FedAsync", "FedFa", "FedBuff", "FedCompass", "GeneralizedAsyncSGD")
+_BESIDE_SETTINGS = ("name", "label", "step_size")
 _SOURCES = ("step_time", "calibrate", "load")
+_ONE_OR_EACH = ("latency", "down_bandwidth", "up_bandwidth", "uptime", "downtime", "loss")
 
 
 @dataclass(frozen=True)
 class Scenario:
-    """The result of :func:`read_scenario`.
+    """What :func:`read_scenario` returns and :meth:`save` writes. Two are equal if their settings are.
 
     Attributes:
         fleet: The machines.
@@ -38,15 +40,17 @@ class Scenario:
         seed: The seed of each strategy's first run.
         repeats: The number of runs of each strategy.
         files: The other files that the scenario read.
+        step_sizes: The learning rate that goes with a strategy, by label. It does not affect timing.
     """
 
     fleet: Fleet
     strategies: Mapping[str, Strategy]
-    updates: int | None
-    horizon: float | None
-    seed: int
-    repeats: int
-    files: tuple[Path, ...]
+    updates: int | None = None
+    horizon: float | None = None
+    seed: int = 0
+    repeats: int = 1
+    files: tuple[Path, ...] = ()
+    step_sizes: Mapping[str, float] = field(default_factory=dict)
 
     def run(self, label: str, repeat: int = 0) -> Run:
         """Simulate one strategy, with the seed ``seed + repeat``."""
@@ -55,14 +59,69 @@ class Scenario:
             self.fleet, strategy, updates=self.updates, horizon=self.horizon, seed=self.seed + repeat
         )
 
+    def save(self, path: PathLike) -> None:
+        """Write one TOML file that needs no other, and that :func:`read_scenario` reads back equal.
 
-def read_scenario(path: PathLike, *, encoding: str | None = None, decimal: str | None = None) -> Scenario:
+        Raises:
+            ValueError: For a strategy that is not built in, or a scenario beyond the limits of the format.
+                An existing file then stays as it was.
+        """
+        for label in self.step_sizes:
+            choice("a label in step_sizes", label, self.strategies)
+        sections = [written(self._head())]
+        for label, strategy in self.strategies.items():
+            name = type(strategy).__name__
+            if name not in _STRATEGIES or type(strategy) is not getattr(federation, name):
+                raise ValueError(f"strategy {label!r} is not built in, so a scenario file cannot name it")
+            naming = {"name": name, "label": None if label == strategy.name else label}
+            settings = {**naming, "step_size": self.step_sizes.get(label), **_plain(strategy)}
+            sections.append(written(_plain(settings), "strategy"))
+        with replacing(path) as scratch:
+            scratch.write_text("\n".join(sections), encoding="utf-8")
+            try:
+                read_scenario(scratch, partial=True)
+            except InputError as error:
+                raise ValueError(f"cannot write {path}: {error.cause}") from None
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Scenario):
+            return NotImplemented
+        alike = self.strategies == other.strategies and self.step_sizes == other.step_sizes
+        return alike and self._head() == other._head()
+
+    def _head(self) -> dict[str, Any]:
+        """The top of the file, and those settings of the fleet that are not at their defaults."""
+        fleet = _plain(self.fleet)
+        for name in _ONE_OR_EACH:
+            if name in fleet and len(set(fleet[name])) == 1:
+                fleet[name] = fleet[name][0]
+        defaults = _plain({each.name: each.default for each in fields(Fleet)})
+        fleet = {name: value for name, value in fleet.items() if value != defaults.get(name)}
+        run = {name: getattr(self, name) for name in ("updates", "horizon", "seed", "repeats")}
+        return {"format": FORMAT, **_plain(run), "fleet": fleet}
+
+
+def _plain(value: Any) -> Any:
+    """The same data in TOML's types, without the settings that are None."""
+    if is_dataclass(value):
+        value = {each.name: getattr(value, each.name) for each in fields(value) if each.init}
+    if isinstance(value, Mapping):
+        return {key: _plain(entry) for key, entry in value.items() if entry is not None}
+    if isinstance(value, list | tuple):
+        return [_plain(entry) for entry in value]
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+
+
+def read_scenario(
+    path: PathLike, *, encoding: str | None = None, decimal: str | None = None, partial: bool = False
+) -> Scenario:
     """Read a scenario. The files that it names are looked for relative to it.
 
     Args:
         path: The TOML file.
         encoding: For it and its tables, as for :func:`fedqueue.tables.read_table`.
         decimal: For its tables.
+        partial: Accept a file without strategies, or without ``updates`` and ``horizon``.
 
     Raises:
         InputError: With the line and the cause, and for an unknown key the nearest valid one.
@@ -75,26 +134,31 @@ def read_scenario(path: PathLike, *, encoding: str | None = None, decimal: str |
     top.allow(["format", "updates", "horizon", "seed", "repeats", "fleet", "strategy"])
     if "format" not in top.values:
         raise top.error(None, f"a scenario starts with the line: format = {FORMAT}")
-    if not top.values.keys() & {"updates", "horizon"}:
+    if not partial and not top.values.keys() & {"updates", "horizon"}:
         raise top.error(None, "give updates or horizon above the first section, so that the run ends")
+    sections = [] if partial and "strategy" not in top.values else top.tables("strategy")
     with top.blamed():
         updates = count("updates", top.values["updates"], most=MAX_JOBS) if "updates" in top.values else None
         horizon = number("horizon", top.values["horizon"]) if "horizon" in top.values else None
         seed = count("seed", top.values.get("seed", 0), least=0)
         repeats = count("repeats", top.values.get("repeats", 1), most=MAX_REPEATS)
         count("the number of fleet sections", len(top.tables("fleet")), most=1)
-        count("the number of strategy sections", len(top.tables("strategy")), most=MAX_STRATEGIES)
+        count("the number of strategy sections", len(sections), least=0, most=MAX_STRATEGIES)
     reader = _Reader(Path(path).parent, {"encoding": encoding, "decimal": decimal}, [])
     fleet = reader.fleet(top.tables("fleet")[0])
     strategies: dict[str, Strategy] = {}
-    for section in top.tables("strategy"):
+    step_sizes = {}
+    for section in sections:
         strategy = reader.strategy(section, fleet)
         label = section.values.get("label", strategy.name)
         if not (isinstance(label, str) and label.isprintable() and label.strip()):
             raise section.error("label", f"label must be one line of text, got {label!r}")
         if strategies.setdefault(label, strategy) is not strategy:
             raise section.error("label", f"two strategies are called {label!r}; give each its own label")
-    return Scenario(fleet, strategies, updates, horizon, seed, repeats, tuple(reader.files))
+        if "step_size" in section.values:
+            with section.blamed():
+                step_sizes[label] = number("step_size", section.values["step_size"])
+    return Scenario(fleet, strategies, updates, horizon, seed, repeats, tuple(reader.files), step_sizes)
 
 
 @dataclass
@@ -104,7 +168,7 @@ class _Reader:
     files: list[Path]
 
     def fleet(self, section: Section) -> Fleet:
-        section.allow([*(field.name for field in fields(Fleet)), *_SOURCES, "pooled", "clients"])
+        section.allow([*(each.name for each in fields(Fleet)), *_SOURCES, "pooled", "clients"])
         settings = dict(section.values)
         if sum(key in settings for key in _SOURCES) != 1:
             raise section.error(None, f"the fleet needs exactly one of {', '.join(_SOURCES)}")
@@ -123,7 +187,7 @@ class _Reader:
             return fleet if clients is None else fleet.scaled(clients)
 
     def strategy(self, section: Section, fleet: Fleet) -> Strategy:
-        settings = {key: value for key, value in section.values.items() if key not in ("name", "label")}
+        settings = {key: value for key, value in section.values.items() if key not in _BESIDE_SETTINGS}
         if "name" not in section.values:
             raise section.error(None, f"the strategy needs a name: one of {', '.join(_STRATEGIES)}")
         typed = section.values["name"]
@@ -132,12 +196,12 @@ class _Reader:
         )
         with section.blamed():
             kind = getattr(federation, choice("name", spelling, _STRATEGIES))
-            section.allow(["name", "label", *(field.name for field in fields(kind))])
-            for field in fields(kind):
-                if field.name not in settings and field.default is field.default_factory is MISSING:
-                    raise section.error(None, f"{spelling} needs the key {field.name!r}")
+            section.allow([*_BESIDE_SETTINGS, *(each.name for each in fields(kind))])
+            for each in fields(kind):
+                if each.name not in settings and each.default is each.default_factory is MISSING:
+                    raise section.error(None, f"{spelling} needs the key {each.name!r}")
             if isinstance(weight := settings.get("weight"), dict):
-                replace(section, values=weight).allow([field.name for field in fields(StalenessWeight)])
+                replace(section, values=weight).allow([each.name for each in fields(StalenessWeight)])
                 settings["weight"] = StalenessWeight(**weight)
             if "routing" in settings:
                 settings["routing"] = self._routing(section, settings["routing"], fleet)

@@ -1,7 +1,11 @@
+from dataclasses import replace
+
+import numpy as np
 import pytest
 
 import fedqueue as fq
-from fedqueue.scenario import read_scenario
+from fedqueue.aggregation import StalenessWeight
+from fedqueue.scenario import Scenario, read_scenario
 from fedqueue.tables import InputError
 
 SCENARIO = """\
@@ -76,6 +80,7 @@ def test_routing_by_file_name_or_list(read, routing, first):
         ("steps = 2", "step = 2", "line 14: unknown key 'step'.*'steps'"),
         ("steps = 2", "steps = two", "line 14: this is not valid TOML"),
         ("steps = 2", "weight = {knd = 'hinge'}", "unknown key 'knd'.*'kind'"),
+        ("steps = 2", "step_size = -1", "line 14: step_size must be"),
         ("FedAsync", "FedAsink", "line 13: .*did you mean 'FedAsync'"),
         ("FedAsync", "fedavg", "line 12: two strategies are called 'FedAvg'"),
         ('"FedAsync"\nsteps = 2', '"GeneralizedAsyncSGD"', "line 12: .*needs the key 'routing'"),
@@ -85,3 +90,61 @@ def test_routing_by_file_name_or_list(read, routing, first):
 def test_mistakes_are_named_with_their_line(read, old, new, message):
     with pytest.raises(InputError, match=rf"s\.toml.*{message}"):
         read(old, new)
+
+
+FLEETS = {
+    "plain": fq.Fleet([1, 2, 3]),
+    "pooled": fq.Fleet([1, 2, 3], jitter=np.random.default_rng(0).lognormal(size=50), loss=0.1, timeout=40),
+    "full": fq.Fleet(
+        [0.1, 1 / 3, 2e-7],
+        names=['a "b"\n    1,\n    2,', "[strategy]", "Zoë"],
+        slowdown=[[1, 2], [1], [3, 1, 1]],
+        jitter=[[1], [0.5, 1.5], [1, 1]],
+        model_bytes=1e6,
+        latency=[0, 0.1, 0.2],
+        up_bandwidth=1e7,
+        server_bandwidth=2e7,
+        uptime=100,
+        downtime=[1, 2, 3],
+        outages=[(0, 1, 2), (2, 1e6, None)],
+        resume=False,
+        timeout=30,
+    ),
+}
+STRATEGIES = {
+    "FedAvg": fq.FedAvg(np.int64(3), sample=2, deadline=np.float64(4.5)),
+    'my "prox"': fq.FedProx(proximal=0.2),
+    "hinge": fq.FedAsync(weight=StalenessWeight("hinge", 2, 4)),
+    "FedFa": fq.FedFa(2, 3, "delta"),
+    "FedBuff": fq.FedBuff(buffer=2),
+    "FedCompass": fq.FedCompass(1, 4),
+    "network": fq.federation.GeneralizedAsyncSGD([0.1, 0.2, 0.7], 4),
+}
+
+
+@pytest.mark.parametrize("fleet", FLEETS)
+def test_a_saved_scenario_reads_back_equal_and_runs_alike(tmp_path, fleet):
+    saved = Scenario(FLEETS[fleet], STRATEGIES, 20, 500.0, 3, 2, step_sizes={"hinge": 0.03})
+    saved.save(tmp_path / "s.toml")
+    back = read_scenario(tmp_path / "s.toml")
+    assert back == saved != replace(saved, fleet=replace(saved.fleet, send_time=1))
+    assert (back.step_sizes, back.fleet.names, back.files) == ({"hinge": 0.03}, saved.fleet.names, ())
+    assert all(back.run(label).events.equals(saved.run(label).events) for label in STRATEGIES)
+
+
+def test_a_scenario_that_could_not_be_read_back_is_not_written(tmp_path):
+    class FedAvg(fq.FedAvg):
+        pass
+
+    path = tmp_path / "s.toml"
+    path.write_text("kept")
+    with pytest.raises(ValueError, match="'mine' is not built in"):
+        Scenario(FLEETS["plain"], {"mine": FedAvg()}, 5).save(path)
+    with pytest.raises(ValueError, match="repeats must be at most"):
+        Scenario(FLEETS["plain"], STRATEGIES, 5, repeats=1000).save(path)
+    assert [file.read_text() for file in tmp_path.iterdir()] == ["kept"]
+
+
+def test_a_partial_scenario_needs_only_a_fleet(tmp_path):
+    (tmp_path / "s.toml").write_text("format = 1\n[fleet]\nstep_time = [1, 2]")
+    assert read_scenario(tmp_path / "s.toml", partial=True) == Scenario(fq.Fleet([1, 2]), {})

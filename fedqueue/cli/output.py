@@ -1,10 +1,11 @@
-"""What the subcommands share: text tables, JSON, and files that appear together or not at all."""
+"""What the subcommands share: reading options, text tables, JSON, and files that appear together or not at all."""
 
 import json
 import math
 import os
 import textwrap
 import unicodedata
+from argparse import Namespace
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -17,6 +18,20 @@ from .._files import PathLike, replacing
 
 _WIDTH = 88
 _PICTURES = (".png", ".pdf", ".svg")
+
+
+def reading(options: Namespace) -> dict[str, Any]:
+    """The flags that say how to read a file, as keywords for any reader. Those not given are left out."""
+    given = vars(options)
+    keywords = {name: given.get(name) for name in ("encoding", "decimal", "sheet", "overlap")}
+    columns: dict[str, str] = {}
+    for role, heading in given.get("column") or ():
+        if columns.setdefault(role, heading) != heading:
+            raise ValueError(f"--column names both {columns[role]!r} and {heading!r} as {role!r}")
+    where: dict[str, list[str]] = {}
+    for heading, value in given.get("where") or ():
+        where.setdefault(heading, []).append(value)
+    return {name: value for name, value in {**keywords, "columns": columns, "where": where}.items() if value}
 
 
 @contextmanager
