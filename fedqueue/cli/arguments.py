@@ -30,7 +30,21 @@ def _command(commands: Any, name: str, purpose: str, file: str, plot: str) -> ar
     command.add_argument("file", help=file)
     command.add_argument("--json", action="store_true", help="print JSON instead of tables")
     command.add_argument("--plot", metavar="FILE", help=f"draw {plot}, as PNG, PDF or SVG")
-    reading = command.add_argument_group("for a file that is ambiguous")
+    reading = command.add_argument_group("how to read a table")
+    for flag, form, meaning in (
+        ("--column", "ROLE=HEADING", "the column that plays a role, such as client or seconds"),
+        ("--where", "HEADING=VALUE", "keep only the rows that have this value"),
+    ):
+        reading.add_argument(
+            flag, action="append", type=pair, metavar=form, help=f"{meaning}; may be repeated"
+        )
+    reading.add_argument("--sheet", metavar="NAME", help="the sheet of a workbook")
+    if name != "bounds":
+        reading.add_argument(
+            "--overlap",
+            choices=["queued", "parallel"],
+            help="how jobs of one client that overlap ran (default: queued, with a warning)",
+        )
     reading.add_argument("--encoding", metavar="NAME", help="its code page, such as cp1251")
     reading.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="its decimal mark: . or ,")
     return command
@@ -98,6 +112,14 @@ def _bounds(commands: Any) -> None:
     truth.add_argument("--exact", action="store_true", help="also solve for it, on a few servers")
     bounds.add_argument("--events", type=whole, metavar="N", help="simulate this many events (default: 1e7)")
     bounds.add_argument("--seed", type=whole, default=0, metavar="N", help="default: 0")
+
+
+def pair(text: str) -> tuple[str, str]:
+    """The two sides of the first equals sign."""
+    name, sign, value = text.partition("=")
+    if not (sign and name.strip()):
+        raise argparse.ArgumentTypeError(f"{text!r} needs a name, an equals sign and a value")
+    return name.strip(), value.strip()
 
 
 def whole(text: str) -> int:
