@@ -10,5 +10,5 @@ from . import _moved
 
 _moved.install()
 __getattr__, __dir__, _names = lazy_loader.attach_stub(__name__, __file__)
-# `from fedqueue import *` has to work without torch too.
-__all__ = [name for name in _names if name != "learning"]
+# `from fedqueue import *` has to work without torch or Flower too.
+__all__ = [name for name in _names if name not in ("learning", "flower")]

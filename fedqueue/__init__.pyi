@@ -2,6 +2,7 @@ from . import aggregation as aggregation
 from . import balancing as balancing
 from . import experiments as experiments
 from . import federation as federation
+from . import flower as flower
 from . import learning as learning
 from . import measurement as measurement
 from . import planning as planning
