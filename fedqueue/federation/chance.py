@@ -77,17 +77,17 @@ class Availability:
 
     def work(self, client: int, ready: float, seconds: float) -> tuple[float, float, bool]:
         """When a job that is ready starts and stops, and whether it stops because it is complete."""
-        start, leaves = self._window(client, ready)
+        start, leaves = self.window(client, ready)
         time = start
         while time + seconds > leaves:
             if not self._fleet.resume:
                 return start, leaves, False
             seconds -= leaves - time
             self._refuse_flicker(client, seconds)
-            time, leaves = self._window(client, leaves)
+            time, leaves = self.window(client, leaves)
         return start, time + seconds, time < math.inf
 
-    def _window(self, client: int, time: float) -> tuple[float, float]:
+    def window(self, client: int, time: float) -> tuple[float, float]:
         """The first stretch of availability at or after ``time``."""
         while time < math.inf:
             leaves, back = math.inf, time

@@ -115,6 +115,17 @@ class Server:
         self._alarms_set += 1
         heappush(self._alarms, (number("time", time, zero=True), self._alarms_set, action))
 
+    def online(self, client: int) -> bool:
+        """Whether a client is outside its outages now."""
+        return self.next_online(client) <= self.now
+
+    def next_online(self, client: int) -> float:
+        """When a client is next online: ``now`` if it is, and infinity if it has left for good."""
+        if not (type(client) is int and 0 <= client < self.clients):
+            client = count("client", client, least=0, most=self.clients - 1)
+        availability = self._world._availability
+        return self.now if availability is None else availability.window(client, self.now)[0]
+
     def _close(self, job: Job, event: int) -> None:
         if job._state != RECEIVED:
             raise ValueError(f"{job} has no update to use: it timed out, or was already used or discarded")

@@ -2,6 +2,7 @@
 
 import gc
 import math
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -14,9 +15,9 @@ import pandas as pd
 from .._checks import Floats, Integers, count, generator, number
 from ..schedule import Schedule
 from .engine import MAX_JOBS, Server, Strategy
-from .events import AGGREGATE, ARRIVED, EVENTS, LOST, STAGES, STARTED, STOPPED, TERMINATE, TIMEOUT
+from .events import AGGREGATE, ARRIVED, DISCARD, EVENTS, LOST, STAGES, STARTED, STOPPED, TERMINATE, TIMEOUT
 from .fleet import Fleet
-from .summary import Summary, explain_stall, summarize
+from .summary import Outcome, Summary, can_lose_for_good, explain_losses, explain_stall, summarize
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -90,7 +91,14 @@ class Run:
     @cached_property
     def summary(self) -> Summary:
         """Throughput, staleness, where the time went, and the bottleneck."""
-        return summarize(self)
+        return summarize(self._outcome())
+
+    def _outcome(self) -> Outcome:
+        time, code, job = self._log.T
+        discarded = job[(code == DISCARD) & (time <= self.duration)].astype(np.int64)
+        return Outcome(
+            self.fleet, self.strategy, self.schedule, self.makespan, self.duration, self.jobs, discarded
+        )
 
     def to_frame(self) -> pd.DataFrame:
         """The log, ``events``."""
@@ -121,6 +129,8 @@ def simulate_federation(
 ) -> Run:
     """Simulate a strategy on a fleet, until ``updates`` or ``horizon``, whichever comes first.
 
+    It warns if clients are lost for good, which a fleet's ``timeout`` prevents.
+
     Args:
         fleet: The machines.
         strategy: A built-in strategy, or your own :class:`Strategy`.
@@ -145,9 +155,11 @@ def simulate_federation(
         completed = server._run(strategy, wanted, end)
     run = _collect(server, fleet, strategy, end, completed)
     if not completed:
-        error = Stalled(explain_stall(run))
+        error = Stalled(explain_stall(run._outcome()))
         error.run = run
         raise error
+    if can_lose_for_good(fleet) and (losses := explain_losses(run._outcome())):
+        warnings.warn(losses, stacklevel=2)
     return run
 
 

@@ -1,10 +1,12 @@
 """Synchronous, asynchronous and buffered strategies. FedCompass has a file of its own."""
 
+import math
 from bisect import bisect_right
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from functools import partial
 from itertools import accumulate
+from typing import ClassVar
 
 from .._checks import count, number
 from ..aggregation import Average, Buffered, InverseRouting, Mix, Rule, StalenessWeight, Window
@@ -18,12 +20,25 @@ MAX_BUFFER = 100_000
 class Settings(Strategy):
     """A strategy that is a frozen dataclass and checks its fields."""
 
+    #: The settings that count clients.
+    _head_counts: ClassVar[tuple[str, ...]] = ()
+
     def _check(self, **most: int) -> None:
         for name, limit in most.items():
             object.__setattr__(self, name, count(name, getattr(self, name), most=limit))
         if not isinstance(getattr(self, "weight", StalenessWeight()), StalenessWeight):
             raise ValueError("weight must be a StalenessWeight")
         _ = self.rule  # The rule checks the learning parameters.
+
+    def _check_optional(self, name: str, least: int = 1) -> None:
+        if (value := getattr(self, name)) is not None:
+            object.__setattr__(self, name, count(name, value, least=least, most=MAX_JOBS))
+
+    def _check_fits(self, clients: int) -> None:
+        """Refuse a fleet that these settings cannot run on."""
+        for name in self._head_counts:
+            if (getattr(self, name) or 0) > clients:
+                raise ValueError(f"{name} is {getattr(self, name):,}, but the fleet has {clients:,} clients")
 
 
 @dataclass(frozen=True)
@@ -38,6 +53,9 @@ class FedAvg(Settings):
         deadline: Seconds from a round's last send until it closes with the updates that have been read,
             or with the first if there is none yet. Later updates are discarded.
         by_samples: Whether the average weights clients by their data.
+        wait_for: The round closes at this many updates, and later ones are discarded.
+        online_only: Whether a round draws only from the clients that are online when it opens.
+            If none is, it waits for the first.
     """
 
     steps: int = 1
@@ -45,21 +63,29 @@ class FedAvg(Settings):
     sample: int | None = None
     deadline: float | None = None
     by_samples: bool = True
+    wait_for: int | None = None
+    online_only: bool = False
+
+    _head_counts = ("sample", "wait_for")
 
     def __post_init__(self) -> None:
-        self._check(steps=MAX_STEPS, **({} if self.sample is None else {"sample": MAX_JOBS}))
+        self._check(steps=MAX_STEPS)
+        self._check_optional("sample")
+        self._check_optional("wait_for")
+        if self.sample and self.wait_for and self.wait_for > self.sample:
+            raise ValueError(f"wait_for is {self.wait_for:,}, but a round asks only sample={self.sample:,}")
         if self.deadline is not None:
             number("deadline", self.deadline)
-        if not isinstance(self.by_samples, bool):
-            raise ValueError(f"by_samples must be true or false, got {self.by_samples!r}")
+        for name in ("by_samples", "online_only"):
+            if not isinstance(getattr(self, name), bool):
+                raise ValueError(f"{name} must be true or false, got {getattr(self, name)!r}")
 
     @property
     def rule(self) -> Rule:
         return Average(self.by_samples)
 
     def start(self, server: Server) -> None:
-        if self.sample is not None and self.sample > server.clients:
-            raise ValueError(f"sample is {self.sample:,}, but the fleet has {server.clients:,} clients")
+        self._check_fits(server.clients)
         server.state.idle = list(range(server.clients))
         self._open_round(server)
 
@@ -74,29 +100,26 @@ class FedAvg(Settings):
         state = server.state
         state.idle.append(job.client)
         state.awaited.discard(job.client)
-        if not state.awaited or (state.overdue and state.batch):
+        if not state.awaited or (state.overdue and state.batch) or len(state.batch) == self.wait_for:
             self._close_round(server)
 
     def _open_round(self, server: Server) -> None:
-        state, idle = server.state, server.state.idle
-        if self.sample is None or self.sample >= len(idle):
-            chosen, state.idle = idle, []
-        else:
-            chosen = []
-            # Swapping with the last keeps a round's cost independent of the size of the fleet.
-            for place in server.random.integers(range(len(idle), len(idle) - self.sample, -1)).tolist():
-                idle[place], idle[-1] = idle[-1], idle[place]
-                chosen.append(idle.pop())
+        state = server.state
+        chosen = _choose(server, self.sample, self.online_only)
         state.awaited, state.batch, state.overdue = set(chosen), [], False
         for client in sorted(chosen):
             server.send(client, self.steps)
-        if self.deadline is not None:
+        if not chosen:
+            back = min(map(server.next_online, state.idle))
+            if back < math.inf:
+                server.call_at(back, partial(self._on_deadline, server, state.awaited))
+        elif self.deadline is not None:
             server.call_at(server.now + self.deadline, partial(self._on_deadline, server, state.awaited))
 
     def _on_deadline(self, server: Server, awaited: set[int]) -> None:
         if awaited is server.state.awaited:
             server.state.overdue = True
-            if server.state.batch:
+            if server.state.batch or not awaited:
                 self._close_round(server)
 
     def _close_round(self, server: Server) -> None:
@@ -118,20 +141,45 @@ class FedProx(FedAvg):
 
 @dataclass(frozen=True)
 class _Immediate(Settings):
-    """Every update makes a version, which goes straight back to its sender."""
+    """No client waits for another: a job that ends is followed at once by a new one."""
 
     steps: int = 1
+    _: KW_ONLY
+    concurrency: int | None = None
+    max_staleness: int | None = None
+
+    _head_counts = ("concurrency",)
 
     def __post_init__(self) -> None:
         self._check(steps=MAX_STEPS)
+        self._check_optional("concurrency")
+        self._check_optional("max_staleness", least=0)
 
     def start(self, server: Server) -> None:
-        for client in range(server.clients):
+        self._check_fits(server.clients)
+        server.state.idle = list(range(server.clients))
+        for client in sorted(_choose(server, self.concurrency)):
             server.send(client, self.steps)
 
     def on_update(self, server: Server, job: Job) -> None:
+        if self.max_staleness is not None and server.version - job.base_version > self.max_staleness:
+            server.discard(job)
+        else:
+            self._use(server, job)
+        server.send(self._successor(server, job.client), self.steps)
+
+    def on_timeout(self, server: Server, job: Job) -> None:
+        server.send(self._successor(server, job.client), job.steps)
+
+    def _use(self, server: Server, job: Job) -> None:
         server.aggregate((job,))
-        server.send(job.client, self.steps)
+
+    def _successor(self, server: Server, client: int) -> int:
+        """Who takes the place that ``client`` frees."""
+        if self.concurrency is None:
+            return client
+        server.state.idle.append(client)
+        return _choose(server, 1)[0]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -142,6 +190,9 @@ class FedAsync(_Immediate):
         steps: Local steps a job.
         mixing: The share of a fresh client model in the next version.
         weight: How that share falls with staleness.
+        concurrency: How many clients train at once; by default all. Each update or time-out frees a place,
+            which goes to an idle client drawn at random.
+        max_staleness: A staler update is discarded, and the next job goes out as usual.
     """
 
     mixing: float = 0.9
@@ -160,13 +211,16 @@ class FedFa(_Immediate):
         steps: Local steps a job.
         window: The updates in the window. Until it is full, those that it holds are used.
         mode: ``param`` averages their models, and ``delta`` steps by their mean change.
+        concurrency: As for :class:`FedAsync`.
+        max_staleness: As for :class:`FedAsync`.
     """
 
     window: int = 5
     mode: str = "param"
 
     def __post_init__(self) -> None:
-        self._check(steps=MAX_STEPS, window=MAX_BUFFER)
+        self._check(window=MAX_BUFFER)
+        super().__post_init__()
 
     @property
     def rule(self) -> Rule:
@@ -182,6 +236,8 @@ class FedBuff(_Immediate):
         buffer: The updates in a version.
         server_step: The server's step along their mean change.
         weight: How an update's share falls with staleness.
+        concurrency: As for :class:`FedAsync`.
+        max_staleness: As for :class:`FedAsync`. A discarded update takes no place in the buffer.
     """
 
     buffer: int = 10
@@ -190,7 +246,8 @@ class FedBuff(_Immediate):
     weight: StalenessWeight = field(default_factory=StalenessWeight)
 
     def __post_init__(self) -> None:
-        self._check(steps=MAX_STEPS, buffer=MAX_BUFFER)
+        self._check(buffer=MAX_BUFFER)
+        super().__post_init__()
 
     @property
     def rule(self) -> Rule:
@@ -200,9 +257,8 @@ class FedBuff(_Immediate):
         server.state.batch = []
         super().start(server)
 
-    def on_update(self, server: Server, job: Job) -> None:
+    def _use(self, server: Server, job: Job) -> None:
         _add_to_buffer(server, job, self.buffer)
-        server.send(job.client, self.steps)
 
 
 @dataclass(frozen=True)
@@ -231,9 +287,12 @@ class GeneralizedAsyncSGD(Settings):
     def rule(self) -> Rule:
         return InverseRouting(self.routing)
 
+    def _check_fits(self, clients: int) -> None:
+        if len(self.routing) != clients:
+            raise ValueError(f"routing has {len(self.routing):,} entries for {clients:,} clients")
+
     def start(self, server: Server) -> None:
-        if len(self.routing) != server.clients:
-            raise ValueError(f"routing has {len(self.routing):,} entries for {server.clients:,} clients")
+        self._check_fits(server.clients)
         limits = list(accumulate(self.routing))[:-1]
         server.state.batch = []
         server.state.next_client = (bisect_right(limits, u) for u in stream(server.random.random))
@@ -246,6 +305,23 @@ class GeneralizedAsyncSGD(Settings):
 
     def on_timeout(self, server: Server, job: Job) -> None:
         server.send(next(server.state.next_client), 1)
+
+
+def _choose(server: Server, most: int | None, online_only: bool = False) -> list[int]:
+    """Take ``most`` clients out of ``server.state.idle``, uniformly, or all that there are."""
+    idle = server.state.idle
+    chosen: list[int] = []
+    offline: list[int] = []
+    drawing = most is not None and most < len(idle)
+    while idle and len(chosen) != most:
+        if drawing:
+            # Swapping with the last keeps the cost independent of the size of the fleet.
+            place = server.random.integers(len(idle))
+            idle[place], idle[-1] = idle[-1], idle[place]
+        client = idle.pop()
+        (offline if online_only and not server.online(client) else chosen).append(client)
+    idle += offline
+    return chosen
 
 
 def _add_to_buffer(server: Server, job: Job, size: int) -> None:

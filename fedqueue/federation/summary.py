@@ -1,23 +1,38 @@
 """Answers from a run: where the time went, and what held it back."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from numbers import Real
 from textwrap import fill
-from typing import TYPE_CHECKING
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from .events import DISCARD
+from .._checks import Integers
+from ..schedule import Schedule
+from .engine import Strategy
 from .fleet import Fleet
-
-if TYPE_CHECKING:
-    from .run import Run
+from .strategies import GeneralizedAsyncSGD
 
 #: A straggler's step takes this many times as long as the median client's.
 STRAGGLER_RATIO = 1.5
 #: The server is the bottleneck from this utilisation on.
 SATURATED = 0.8
+#: The settings of a strategy that decide who takes part.
+_PARTICIPATION = ("sample", "wait_for", "deadline", "online_only", "concurrency", "max_staleness")
+
+
+class Outcome(NamedTuple):
+    """What this module reads of a run. ``discarded`` holds the numbers of the jobs that were."""
+
+    fleet: Fleet
+    strategy: Strategy
+    schedule: Schedule
+    makespan: float
+    duration: float
+    jobs: pd.DataFrame
+    discarded: Integers
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -41,6 +56,9 @@ class Summary:
         timeouts: Jobs that the server gave up.
         discarded: Updates that arrived and were thrown away.
         bottleneck: A sentence that names what limits the run.
+        lost_clients: Clients lost for good: their last job will never come back, and there is no ``timeout``.
+        settings: Those of the strategy's ``sample``, ``wait_for``, ``deadline``, ``online_only``,
+            ``concurrency`` and ``max_staleness`` that are set.
     """
 
     strategy: str
@@ -58,6 +76,8 @@ class Summary:
     timeouts: int
     discarded: int
     bottleneck: str
+    lost_clients: int = 0
+    settings: Mapping[str, Any] = field(default_factory=dict)
 
     def to_frame(self) -> pd.DataFrame:
         """The single numbers as one row, so that runs can be concatenated."""
@@ -71,12 +91,16 @@ class Summary:
             f"Throughput {self.throughput:.4g} updates/s; server busy {self.server_utilization:.0%} of the time.",
             f"Staleness: mean {self.mean_staleness:.3g}, most {max(self.staleness.index, default=0):,}.",
         ]
+        if self.settings:
+            lines.insert(1, f"With {', '.join(f'{name}={value}' for name, value in self.settings.items())}.")
         if self.lost or self.timeouts or self.discarded:
             lines.append(f"Lost {self.lost:,}, timed out {self.timeouts:,}, discarded {self.discarded:,}.")
+        if self.lost_clients:
+            lines.append(_lost_for_good(self.lost_clients, len(self.clients), "clients"))
         return "\n".join(fill(line, 72) for line in [*lines, self.bottleneck])
 
 
-def summarize(run: "Run") -> Summary:
+def summarize(run: Outcome) -> Summary:
     """Work out a run's :class:`Summary`."""
     schedule, jobs, fleet = run.schedule, run.jobs, run.fleet
     versions = int(schedule.version.max(initial=0))
@@ -105,18 +129,60 @@ def summarize(run: "Run") -> Summary:
         stragglers=stragglers,
         lost=int(jobs["lost"].count()),
         timeouts=int(jobs["timeout"].count()),
-        discarded=int(((run._log[:, 1] == DISCARD) & (run._log[:, 0] <= run.duration)).sum()),
+        discarded=len(run.discarded),
         bottleneck=_bottleneck(run, server, stragglers),
+        lost_clients=_lost_clients(run),
+        settings=_participation(run.strategy),
     )
 
 
-def span(run: "Run", start: str, *ends: str) -> pd.Series:
+def _participation(strategy: Strategy) -> dict[str, Any]:
+    values = {name: getattr(strategy, name, None) for name in _PARTICIPATION}
+    return {name: value for name, value in values.items() if isinstance(value, Real) and value is not False}
+
+
+def can_lose_for_good(fleet: Fleet) -> bool:
+    """Whether a job can vanish without the server ever learning of it."""
+    leaves = any(end == np.inf for _, _, end in fleet.outages)
+    return fleet.timeout is None and (leaves or not fleet.resume or bool(fleet.loss.any()))
+
+
+def explain_losses(run: Outcome) -> str:
+    """Say how much of the fleet was lost for good, or nothing if none was."""
+    if isinstance(run.strategy, GeneralizedAsyncSGD):
+        lost, total, what = int(_never_back(run).sum()), run.strategy.tasks, "tasks"
+    else:
+        lost, total, what = _lost_clients(run), run.fleet.clients, "clients"
+    return _lost_for_good(lost, total, what) if lost else ""
+
+
+def _lost_for_good(lost: int, total: int, what: str) -> str:
+    return (
+        f"{lost:,} of {total:,} {what} {'was' if lost == 1 else 'were'} lost for good: the server still waits "
+        "for updates that will never come. Set the fleet's timeout, so that it gives them up."
+    )
+
+
+def _never_back(run: Outcome) -> pd.Series:
+    jobs = run.jobs
+    gone = [client for client, start, end in run.fleet.outages if start <= run.duration and end == np.inf]
+    return jobs["lost"].notna() | (jobs["client"].isin(gone) & jobs["finished"].isna())
+
+
+def _lost_clients(run: Outcome) -> int:
+    # Where jobs are routed at random, a lost one does not keep its client from the next.
+    if not can_lose_for_good(run.fleet) or isinstance(run.strategy, GeneralizedAsyncSGD):
+        return 0
+    return int((_never_back(run) & ~run.jobs["client"].duplicated(keep="last")).sum())
+
+
+def span(run: Outcome, start: str, *ends: str) -> pd.Series:
     """Each job's seconds from one stage to the first of ``ends``, or to the end of the run."""
     end = run.jobs[list(ends)].min(axis=1).fillna(run.duration)
     return (end - run.jobs[start]).clip(lower=0).fillna(0.0)
 
 
-def _phases(run: "Run") -> dict[str, pd.Series]:
+def _phases(run: Outcome) -> dict[str, pd.Series]:
     return {
         "training": span(run, "started", "finished", "stopped"),
         "transfer": span(run, "sent", "delivered", "timeout") + span(run, "finished", "arrived", "timeout"),
@@ -125,7 +191,7 @@ def _phases(run: "Run") -> dict[str, pd.Series]:
     }
 
 
-def _client_times(run: "Run") -> pd.DataFrame:
+def _client_times(run: Outcome) -> pd.DataFrame:
     jobs, everyone, phases = run.jobs, pd.RangeIndex(run.fleet.clients, name="client"), _phases(run)
 
     def total(values: pd.Series) -> pd.Series:
@@ -148,7 +214,7 @@ def _client_times(run: "Run") -> pd.DataFrame:
     return pd.DataFrame(columns, index=everyone)
 
 
-def _bottleneck(run: "Run", server: pd.Series, stragglers: Sequence[int]) -> str:
+def _bottleneck(run: Outcome, server: pd.Series, stragglers: Sequence[int]) -> str:
     jobs, fleet = run.jobs, run.fleet
     if not len(run.schedule):
         return "No update was applied, so the run is too short to show a bottleneck."
@@ -161,7 +227,9 @@ def _bottleneck(run: "Run", server: pd.Series, stragglers: Sequence[int]) -> str
     # An update in a buffer holds nobody up once its client has new work.
     next_sent = jobs.groupby("client")["sent"].shift(-1)
     released = pd.concat([jobs["applied"], next_sent], axis=1).min(axis=1).fillna(run.duration)
-    seconds["others"] = (released - jobs["received"]).clip(lower=0).sum()
+    # Nor does one that is discarded, or whose place has gone to another client.
+    held = (released - jobs["received"]).clip(lower=0).drop(run.discarded)
+    seconds["others"] = 0.0 if "concurrency" in _participation(run.strategy) else held.sum()
     shares = pd.Series(seconds) / (sum(seconds.values()) or 1.0)
     # Waiting for other clients is the server's doing to the extent that it was at work meanwhile.
     blamed = shares["others"] * utilization
@@ -186,7 +254,7 @@ def _bottleneck(run: "Run", server: pd.Series, stragglers: Sequence[int]) -> str
     return f"The bottleneck is {what}: jobs spend {shares[cause]:.0%} of their time {activity}."
 
 
-def explain_stall(run: "Run") -> str:
+def explain_stall(run: Outcome) -> str:
     """Say who waits for whom in a run that cannot go on."""
     jobs, fleet = run.jobs, run.fleet
     latest = jobs.drop_duplicates("client", keep="last")
@@ -201,7 +269,9 @@ def explain_stall(run: "Run") -> str:
     }
     parts = [text.format(_listed(fleet, np.unique(who).tolist())) for text, who in groups.items() if len(who)]
     if not len(out) and not len(recent):
-        parts.append("the strategy has no job out, and sends none")
+        gone = {client for client, _, end in fleet.outages if end == np.inf}
+        why = ", as no client is online again" if len(gone) == fleet.clients else ""
+        parts.append(f"the strategy has no job out, and sends none{why}")
     if (unused := (jobs["received"] > run.makespan).sum()) > 2 * fleet.clients:
         parts.insert(0, f"{unused:,} more updates have arrived, but the strategy aggregates none")
     state = f"{run.strategy.name} stalled at {run.duration:.6g} s, after {len(run.schedule):,} updates"
