@@ -8,47 +8,83 @@ from .._checks import Floats
 from .._jit import summing_kernel
 
 
+class Overheads(NamedTuple):
+    """The mean times that a task spends outside its client: on that client's link, and in aggregation."""
+
+    delay: Floats
+    server_time: float
+
+
 class Means(NamedTuple):
-    """What one pass over 1, ..., m tasks gives."""
+    """What one pass over 1, ..., m tasks gives. X_i counts client i's tasks wherever they are."""
 
     #: E[X], with m - 1 tasks.
     before: Floats
-    #: The mean queue lengths with m tasks.
+    #: E[X], with m tasks.
     after: Floats
     #: Cov[X] times the direction.
     product: Floats
     throughput: float
+    #: The mean length of each queue with m tasks: the clients', then the server's if there is one.
+    queues: Floats
 
 
-def analyse(loads: Floats, tasks: int, direction: Floats | None = None) -> Means:
-    """Solve the network with ``loads`` p / mu in O(nm) time and O(n) memory.
+def analyse(
+    rates: Floats, routing: Floats, tasks: int, overheads: Overheads | None, direction: Floats | None = None
+) -> Means:
+    """Solve the network in O(nm) time and O(n) memory.
 
     Cov[X] is symmetric and is the Jacobian of E[X] in log p, so Cov[X] v is the derivative of E[X] along v.
+    That stays true with overheads, because client i's part of every load is proportional to p_i.
     """
+    loads, clients = routing / rates, rates.size
+    direction = np.zeros(clients) if direction is None else direction
+    if overheads is not None:
+        loads, direction = np.append(loads, overheads.server_time), np.append(direction, routing @ direction)
     bottleneck = loads.argmax()
-    scaled = loads / loads[bottleneck]
+    unit = loads[bottleneck]
+    scaled = loads / unit
     # Cov[X] sends constants to zero. Shifting by the bottleneck's entry avoids the largest cancellation.
-    shifted = np.zeros_like(loads) if direction is None else direction - direction[bottleneck]
-    before, product = _recursion(scaled, tasks - 1, shifted, np.empty(0))
+    shifted = direction - direction[bottleneck]
+    transit = transit_slope = 0.0
+    if overheads is not None:
+        links = routing * overheads.delay / unit
+        transit, transit_slope = links.sum(), links @ shifted[:clients]
+    before, product, rate, drift = _recursion(scaled, tasks - 1, shifted, transit, transit_slope, np.empty(0))
     sojourns = scaled * (1 + before)
-    rate = tasks / sojourns.sum()
-    return Means(before, rate * sojourns, product, float(rate / loads[bottleneck]))
+    full_rate = tasks / (sojourns.sum() + transit)
+    after = queues = full_rate * sojourns
+    if overheads is not None:
+        own, waiting = shifted[:-1], routing * before[-1]
+        product = product[:-1] + rate * links * (own - drift) + routing * product[-1]
+        product += waiting * (own - shifted[-1])
+        before = before[:-1] + rate * links + waiting
+        after = queues[:-1] + full_rate * links + routing * queues[-1]
+    return Means(before, after, product, float(full_rate / unit), queues)
 
 
-def log_constants(loads: Floats, tasks: int) -> Floats:
-    """log Z for 0, ..., ``tasks`` tasks, from Z(k - 1) / Z(k) = throughput with k tasks."""
-    rates = np.empty(tasks)
-    _recursion(loads / loads.max(), tasks, np.zeros_like(loads), rates)
-    return np.append(0.0, np.log(loads.max() / rates).cumsum())
+def log_constants(loads: Floats, tasks: int, transit: float = 0.0) -> Floats:
+    """log Z for 0, ..., ``tasks`` tasks, from Z(k - 1) / Z(k) = throughput with k tasks.
+
+    ``loads`` are those of the queues, and ``transit`` is the load of all links together.
+    """
+    rates, unit = np.empty(tasks), loads.max()
+    _recursion(loads / unit, tasks, np.zeros_like(loads), transit / unit, 0.0, rates)
+    return np.append(0.0, np.log(unit / rates).cumsum())
 
 
 @summing_kernel
-def _recursion(loads: Floats, tasks: int, direction: Floats, rates: Floats) -> tuple[Floats, Floats]:
-    """Queue lengths and their derivative. ``rates`` receives as many throughputs as it has room for."""
+def _recursion(
+    loads: Floats, tasks: int, direction: Floats, transit: float, transit_slope: float, rates: Floats
+) -> tuple[Floats, Floats, float, float]:
+    """Queue lengths and their derivative; the throughput and minus the derivative of its logarithm.
+
+    ``rates`` receives as many throughputs as it has room for.
+    """
     sojourn, slope = np.zeros(loads.size), np.zeros(loads.size)
     rate = drift = 0.0
     for population in range(1, tasks + 1):
-        cycle = cycle_slope = 0.0
+        cycle, cycle_slope = transit, transit_slope
         # A queue is rate * sojourn. Forming it here, a step late, makes each step a single pass.
         for i in range(loads.size):
             busy = rate * loads[i]
@@ -60,4 +96,4 @@ def _recursion(loads: Floats, tasks: int, direction: Floats, rates: Floats) -> t
         rate, drift = population / cycle, cycle_slope / cycle
         if population <= rates.size:
             rates[population - 1] = rate
-    return rate * sojourn, rate * (slope - drift * sojourn)
+    return rate * sojourn, rate * (slope - drift * sojourn), rate, drift

@@ -1,10 +1,18 @@
 """Exact draws from the product form, in O(nm) time and O(n + m) memory."""
 
 import numpy as np
+from scipy.special import gammaln, softmax
 
 from .._checks import Floats, Integers
 from .._jit import kernel
 from ._mva import log_constants
+
+
+def draw_in_transit(loads: Floats, transit: float, tasks: int, rng: np.random.Generator) -> int:
+    """How many of ``tasks`` tasks are on links of total load ``transit``, and not in the queues."""
+    moving = np.arange(tasks + 1)
+    weights = moving * np.log(transit) - gammaln(moving + 1) + log_constants(loads, tasks)[::-1]
+    return int(rng.choice(tasks + 1, p=softmax(weights)))
 
 
 def draw_state(loads: Floats, tasks: int, rng: np.random.Generator) -> Integers:

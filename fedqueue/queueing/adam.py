@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from .._checks import Floats, choice, count, number, read_only, vector
 from .bounds import LearningConstants, evaluate
+from .network import ClosedNetwork
 from .optimize import logit_gradient, softmax
 
 
@@ -46,19 +47,23 @@ def adam_path(
     *,
     steps: int = 5000,
     learning_rate: float = 0.001,
+    delay: ArrayLike | None = None,
+    server_rate: float | None = None,
 ) -> AdamPath:
     """Descend H (``"time"``) or G (``"rounds"``) with Adam's usual settings, and keep every iterate.
 
-    This is for retracing the paper. To find a minimum, use :func:`optimize_routing`.
+    This is for retracing the paper. To find a minimum, use :func:`optimize_routing`, which takes
+    ``delay`` and ``server_rate`` in the same way.
     """
     timed = choice("objective", objective, ("time", "rounds")) == "time"
-    speeds, tasks = vector("rates", rates), count("tasks", tasks)
+    network = ClosedNetwork(rates, "uniform", tasks, delay=delay, server_rate=server_rate)
+    speeds, tasks = network.rates, network.tasks
     steps, learning_rate = count("steps", steps), number("learning_rate", learning_rate)
     logits, mean, square = np.zeros((3, speeds.size))
     routings, values = np.empty((steps + 1, speeds.size)), np.empty(steps + 1)
     for step in range(steps + 1):
         routings[step] = softmax(logits)
-        bound = evaluate(speeds, routings[step], tasks, constants, timed)
+        bound = evaluate(speeds, routings[step], tasks, constants, timed, network._overheads)
         values[step] = bound.value
         gradient = logit_gradient(routings[step], bound.gradient)
         mean += 0.1 * (gradient - mean)

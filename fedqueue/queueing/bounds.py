@@ -64,19 +64,26 @@ def round_bound(network: ClosedNetwork, constants: LearningConstants) -> Bound:
 
     G = A / (eta (T + 1)) + (eta L B / n^2) sum 1 / p_i + (eta^2 L^2 B m / n^2) sum E[D_i] / p_i^2
     """
-    return evaluate(network.rates, network.routing, network.tasks, constants, timed=False)
+    return evaluate(network.rates, network.routing, network.tasks, constants, False, network._overheads)
 
 
 def time_bound(network: ClosedNetwork, constants: LearningConstants) -> Bound:
     """H = G / throughput, which weighs each round by its mean duration."""
-    return evaluate(network.rates, network.routing, network.tasks, constants, timed=True)
+    return evaluate(network.rates, network.routing, network.tasks, constants, True, network._overheads)
 
 
-def evaluate(rates: Floats, routing: Floats, tasks: int, constants: LearningConstants, timed: bool) -> Bound:
+def evaluate(
+    rates: Floats,
+    routing: Floats,
+    tasks: int,
+    constants: LearningConstants,
+    timed: bool,
+    overheads: _mva.Overheads | None = None,
+) -> Bound:
     """G or H from checked arrays, for the optimisers' inner loops."""
     inverse = 1 / routing
     weights = inverse**2
-    means = _mva.analyse(routing / rates, tasks, weights)
+    means = _mva.analyse(rates, routing, tasks, overheads, weights)
     reach = constants.step_size * constants.smoothness
     variance = reach * constants.spread / rates.size**2
     stale = variance * reach * tasks
@@ -93,12 +100,12 @@ def evaluate(rates: Floats, routing: Floats, tasks: int, constants: LearningCons
 
 
 def uniform_round_bound(tasks: int, constants: LearningConstants) -> float:
-    """G under uniform routing, in closed form. It depends on neither the clients nor their speeds."""
+    """G under uniform routing, in closed form. It depends on no speed, link or server."""
     return balanced_round_bound([1.0], tasks, constants)
 
 
 def balanced_round_bound(rates: ArrayLike, tasks: int, constants: LearningConstants) -> float:
-    """G under balanced routing, in closed form: there every E[D_i] is (m - 1) / n."""
+    """G under balanced routing, with no links or server: there every E[D_i] is (m - 1) / n."""
     speeds, tasks = vector("rates", rates), count("tasks", tasks)
     slowness = speeds.mean() / speeds
     reach = constants.step_size * constants.smoothness
@@ -107,9 +114,15 @@ def balanced_round_bound(rates: ArrayLike, tasks: int, constants: LearningConsta
 
 
 def max_step_size(network: ClosedNetwork, smoothness: float = 1.0) -> float:
-    """eta_max of appendix C: the bounds are proved for step sizes below it."""
+    """eta_max of appendix C: the bounds are proved for step sizes below it.
+
+    The appendix bounds a task's staleness by the work that all clients could finish while it waits behind
+    every other task, for m / mu_i. Here a link adds its delay to that wait, which extends the appendix's
+    argument. A FIFO server adds nothing, because no update overtakes another there.
+    """
     rates, routing, clients = network.rates, network.routing, network.clients
-    by_delay = clients / network.tasks / np.sqrt(rates.sum() * (1 / (rates * routing**2)).sum())
+    stretch = 1 + rates * network.delay / network.tasks
+    by_delay = clients / network.tasks / np.sqrt(rates.sum() * (stretch / (rates * routing**2)).sum())
     by_variance = 2 * clients**2 / (1 / routing).sum()
     return float(min(by_delay, by_variance) / (4 * number("smoothness", smoothness)))
 

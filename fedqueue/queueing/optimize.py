@@ -54,12 +54,15 @@ def optimize_routing(
     start: ArrayLike | str | None = None,
     max_iterations: int = 5000,
     seed: int = 0,
+    delay: ArrayLike | None = None,
+    server_rate: float | None = None,
 ) -> Optimum:
     """Minimise H (``objective="time"``) or G (``"rounds"``) by L-BFGS on softmax parameters.
 
     Favouring any one client can give a local minimum, and clients of equal speed stay equal under
     gradient descent. So the search starts from several routings, each slightly perturbed: uniform,
-    balanced, between the two, and some that make one client the bottleneck.
+    balanced, between the two, and some that make one client the bottleneck. Links add the same
+    starts for the speeds of whole round trips.
 
     Args:
         rates: Each client's tasks per unit of time.
@@ -69,16 +72,20 @@ def optimize_routing(
         start: A routing from which to make a single, unperturbed descent instead.
         max_iterations: The limit for each descent.
         seed: For the perturbations.
+        delay: Each link's time, down plus up, as in :class:`ClosedNetwork`.
+        server_rate: The updates that the server can apply in a unit of time.
     """
     timed = choice("objective", objective, ("time", "rounds")) == "time"
-    first = ClosedNetwork(rates, "uniform" if start is None else start, tasks)
+    first = ClosedNetwork(
+        rates, "uniform" if start is None else start, tasks, delay=delay, server_rate=server_rate
+    )
     speeds, tasks, limit = first.rates, first.tasks, count("max_iterations", max_iterations)
     # The first term of G is constant, and would only hide the others from the line search.
     varying = constants if timed else replace(constants, gap_per_round=0)
 
     def log_bound(logits: Floats) -> tuple[float, Floats]:
         routing = softmax(logits)
-        bound = evaluate(speeds, routing, tasks, varying, timed)
+        bound = evaluate(speeds, routing, tasks, varying, timed, first._overheads)
         return np.log(bound.value), logit_gradient(routing, bound.gradient) / bound.value
 
     def descend(logits: Floats) -> tuple[float, Floats]:
@@ -86,31 +93,47 @@ def optimize_routing(
         result = minimize(log_bound, logits, jac=True, method="L-BFGS-B", options=options)
         return result.fun, result.x
 
-    starts = _starts(speeds, generator(seed)) if start is None else [np.log(first.routing)]
+    if start is None:
+        rng = generator(seed)
+        paces = [speeds, 1 / (1 / speeds + first.delay)] if first.delay.any() else [speeds]
+        starts = [logits for pace in paces for logits in _starts(pace, rng)]
+    else:
+        starts = [np.log(first.routing)]
     # BLAS threads only wait for one another on vectors this short.
     with threadpool_limits(1, "blas"):
         _, logits = min(map(descend, starts), key=lambda found: found[0])
         if np.linalg.norm(log_bound(logits)[1]) > TOLERANCE:
             _, logits = descend(logits)
-    network = ClosedNetwork(speeds, softmax(logits), tasks)
+    network = replace(first, routing=softmax(logits))
     residual = float(np.linalg.norm(log_bound(logits)[1]))
-    value = evaluate(speeds, network.routing, tasks, constants, timed).value
+    value = evaluate(speeds, network.routing, tasks, constants, timed, first._overheads).value
     return Optimum(network, value, residual <= TOLERANCE, residual)
 
 
 def optimize_concurrency(
-    rates: ArrayLike, constants: LearningConstants, max_tasks: int = 200, *, seed: int = 0
+    rates: ArrayLike,
+    constants: LearningConstants,
+    max_tasks: int = 200,
+    *,
+    seed: int = 0,
+    delay: ArrayLike | None = None,
+    server_rate: float | None = None,
 ) -> Optimum:
     """Minimise H over the routing and the number of tasks together.
 
     It tries 1, 2, 4, ... tasks up to ``max_tasks``, then halves the gaps on both sides of the best
     number until its neighbours are worse. G needs no such search: one task is always best.
+
+    ``delay`` and ``server_rate`` are those of :class:`ClosedNetwork`. Long links need many tasks to keep
+    the clients busy: if the answer is ``max_tasks``, raise it.
     """
     speeds, most = vector("rates", rates), count("max_tasks", max_tasks, most=MAX_TASKS)
 
     @cache
     def optimum(tasks: int) -> Optimum:
-        return optimize_routing(speeds, tasks, constants, "time", seed=seed)
+        return optimize_routing(
+            speeds, tasks, constants, "time", seed=seed, delay=delay, server_rate=server_rate
+        )
 
     tried = sorted({2**power for power in range(most.bit_length())} | {most})
     while True:

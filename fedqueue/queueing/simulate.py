@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from .._checks import Floats, Integers, choice, count, generator, number, vector
 from .._jit import kernel
 from ..schedule import Schedule
-from ._stationary import draw_state
+from ._stationary import draw_in_transit, draw_state
 from .network import ClosedNetwork
 
 SERVICES = ("exponential", "deterministic", "lognormal")
@@ -31,7 +31,8 @@ def simulate_network(
     """Simulate the network until ``rounds`` updates or the time ``horizon``, whichever comes first.
 
     Args:
-        network: Speeds, routing and number of tasks.
+        network: Speeds, routing and number of tasks. Each link takes exactly its delay, and the server an
+            exponential time, whatever ``service`` is.
         rounds: The number of updates, at most 200 million.
         horizon: The last time at which an update counts.
         service: ``"exponential"``, ``"deterministic"``, ``"lognormal"``, or one list of measured
@@ -52,13 +53,13 @@ def simulate_network(
     end = math.inf if horizon is None else number("horizon", horizon)
     law = (*_service_law(service, network.clients), number("sigma", sigma, most=10))
     rng = generator(seed)
-    places = _first_places(network, choice("start", start, ("stationary", "even")), rng)
-    table = _alias_table(network.routing)
+    first = _first_tasks(network, choice("start", start, ("stationary", "even")), rng)
+    model = (1 / network.rates, network.delay, network.server_time, *_alias_table(network.routing))
 
     room = most if horizon is None else min(most, 1.1 * network.throughput * end + 1000)
     while room <= MAX_ROUNDS:
         time, (client, base) = np.empty(int(room)), np.empty((2, int(room)), np.int64)
-        made = _run(1 / network.rates, *table, places, *law, end, copy.deepcopy(rng), time, client, base)
+        made = _run(*model, *first, *law, end, copy.deepcopy(rng), time, client, base)
         if made < int(room) or made == most:
             version, steps = np.arange(1, made + 1), np.broadcast_to(np.int64(1), made)
             return Schedule(time[:made], client[:made], base[:made], version, steps, network.clients)
@@ -77,17 +78,33 @@ def _service_law(service: str | Sequence[ArrayLike], clients: int) -> tuple[int,
     return _MEASURED, np.concatenate([sample / sample.mean() for sample in samples]), offsets
 
 
-def _first_places(network: ClosedNetwork, start: str, rng: np.random.Generator) -> Integers:
+def _first_tasks(network: ClosedNetwork, start: str, rng: np.random.Generator) -> tuple[Integers, Floats]:
+    """Each task's client, and when it reaches the server, or NaN if it has yet to be computed."""
+    clients, tasks, routing = network.clients, network.tasks, network.routing
     if start == "even":
-        return np.arange(network.tasks) * network.clients // network.tasks
-    state = draw_state(network.loads, network.tasks - 1, rng)
-    state[rng.choice(network.clients, p=network.routing)] += 1
-    return np.repeat(np.arange(network.clients), state)
+        return np.arange(tasks) * clients // tasks, np.full(tasks, np.nan)
+    links, loads = routing * network.delay, network._queue_loads
+    moving = draw_in_transit(loads, links.sum(), tasks - 1, rng) if links.any() else 0
+    state = draw_state(loads, tasks - 1 - moving, rng)
+    state[rng.choice(clients, p=routing)] += 1
+    places = np.repeat(np.arange(clients), state[:clients])
+    arrivals = np.full(places.size, np.nan)
+    if moving:
+        senders = rng.choice(clients, moving, p=links / links.sum())
+        left = np.sort(rng.random(moving)) * network.delay[senders]
+        places, arrivals = np.append(senders, places), np.append(left, arrivals)
+    if waiting := state[clients:].sum():
+        senders = rng.choice(clients, waiting, p=routing)
+        places, arrivals = np.append(senders, places), np.append(np.arange(-waiting, 0), arrivals)
+    return places, arrivals
 
 
 @kernel
 def _alias_table(routing: Floats) -> tuple[Floats, Integers]:
-    """Walker's table, with which a draw from the routing takes constant time."""
+    """Walker's table, with which a draw from the routing takes constant time.
+
+    The shared ``alias_table`` rounds differently, which would change seeded schedules.
+    """
     keep, alias = routing * routing.size, np.arange(routing.size)
     small, large = list(np.flatnonzero(keep < 1)), list(np.flatnonzero(keep >= 1))
     while small and large:
@@ -102,9 +119,12 @@ def _alias_table(routing: Floats) -> tuple[Floats, Integers]:
 @kernel
 def _run(
     means: Floats,
+    delays: Floats,
+    server_time: float,
     keep: Floats,
     alias: Integers,
     places: Integers,
+    arrivals: Floats,
     law: int,
     samples: Floats,
     offsets: Integers,
@@ -115,17 +135,20 @@ def _run(
     clients: Integers,
     bases: Integers,
 ) -> int:
+    """A constant delay keeps a client's tasks in order, so the whole of it can be charged on the way up."""
     n, tasks = means.size, places.size
+    instant = server_time == 0 and not delays.any()
     leaves = 1
     while leaves < n:
         leaves *= 2
-    # A tournament tree of completion times: node 1 holds the next one, and the client that has it.
+    # A tournament tree of arrivals at the server: node 1 holds the next one, and the client that has it.
     due = np.full(2 * leaves, np.inf)
     owner = np.zeros(2 * leaves, np.int64)
-    # Each queue is a linked list of tasks. Entry tasks + i of `following` is client i's head.
+    # A client's tasks, wherever they are, form a linked list. Entry tasks + i of `following` is client i's head.
     following = np.full(tasks + n, -1)
     last = tasks + np.arange(n)
     version = np.zeros(tasks, np.int64)
+    sent, free, known = np.zeros(tasks), np.zeros(n), arrivals.copy()
 
     def duration(client: int) -> float:
         if law == _EXPONENTIAL:
@@ -148,25 +171,39 @@ def _run(
             node >>= 1
             due[node], owner[node] = time, client
 
+    def arrival(task: int, client: int, now: float) -> float:
+        if instant:
+            return now + duration(client)
+        if not np.isnan(known[task]):
+            return known[task]
+        free[client] = max(free[client], sent[task]) + duration(client)
+        return free[client] + delays[client]
+
     def send(task: int, client: int, now: float) -> None:
         if last[client] == tasks + client:
-            set_due(client, now + duration(client))
+            set_due(client, arrival(task, client, now))
         following[last[client]], following[task], last[client] = task, -1, task
 
     for task in range(tasks):
         send(task, places[task], 0.0)
+    now = 0.0
     for done in range(times.size):
-        now, client = due[1], owner[1]
+        client = owner[1]
+        task = following[tasks + client]
+        if instant:
+            now = due[1]
+        else:
+            now = max(now, due[1]) + (server_time * rng.standard_exponential() if server_time else 0.0)
+            sent[task], known[task] = now, np.nan
         if now > horizon:
             return done
-        task = following[tasks + client]
         times[done], clients[done], bases[done] = now, client, version[task]
         following[tasks + client] = following[task]
         if following[task] < 0:
             last[client] = tasks + client
             set_due(client, np.inf)
         else:
-            set_due(client, now + duration(client))
+            set_due(client, arrival(following[task], client, now))
         draw = rng.random() * n
         column = int(draw)
         version[task] = done + 1
