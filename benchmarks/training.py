@@ -85,9 +85,34 @@ def workload(rounds: int) -> tuple[Data, Split, fq.Schedule]:
     return data, split_homogeneous(data.y_train, NETWORK.clients), fq.simulate_network(NETWORK, rounds)
 
 
+def products(batch: int, rounds: int) -> None:
+    """The first layer's forward and backward products, on matrices that stay in the processor's cache."""
+    inputs, weights = torch.randn(batch, 784), torch.randn(128, 784)
+    hidden, gradient = torch.empty(batch, 128), torch.empty(128, 784)
+    forward, backward = weights.T, hidden.T
+    for _ in range(rounds):
+        torch.mm(inputs, forward, out=hidden)
+        torch.mm(backward, inputs, out=gradient)
+
+
+def against_the_products(batch: int, rounds: int) -> Measurement:
+    seconds, _ = best_time(partial(our_loop, "perceptron", *workload(rounds), batch))
+    floor, _ = best_time(partial(products, batch, rounds))
+    return Measurement(
+        f"Perceptron, batch {batch}, {rounds:,} rounds, against its arithmetic",
+        seconds,
+        "its two large matrix products alone",
+        floor,
+        f"A round costs {seconds / floor:.2f} times its products; the target is 1.8.",
+        least_ratio=1 / 1.8,
+    )
+
+
 def run() -> Iterator[Measurement]:
     both = {"float32": 1.3} | ({"bfloat16": 2.0} if torch.cpu._is_avx512_bf16_supported() else {})
     with one_thread():
+        yield against_the_products(32, 3000)
+        yield against_the_products(512, 300)
         for label, name, batch, rounds, targets in [
             ("Perceptron", "perceptron", 32, 2000, {"float32": 2.0}),
             ("7×7 CNN", "cnn7", 32, 60, both),

@@ -7,7 +7,7 @@ arithmetic alone, so weights may be floats, numpy arrays or torch tensors.
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 from ._checks import choice, count, number, vector
 
@@ -71,9 +71,32 @@ class Rule(ABC):
         the run: a rule may keep weights in it.
         """
 
+    def update_weights(
+        self, clients: Sequence[int], staleness: Sequence[int], shares: Sequence[float]
+    ) -> list[float]:
+        """How much each update of a batch counts; by default, its share of the batch's samples.
+
+        A model's buffers, such as running statistics, move this far towards each client's. The weights
+        are first scaled down to a sum of 1 if they exceed it, so that a variance cannot turn negative.
+        """
+        total = sum(shares[client] for client in clients)
+        return [shares[client] / total for client in clients]
+
+
+class LinearRule(Rule):
+    """A rule that :meth:`update_weights` defines, so that the trainer need not hold a batch's updates."""
+
+    #: Move towards each client's model by its weight, instead of stepping by its weighted change.
+    mixes_models: ClassVar[bool] = False
+
+    def apply(self, weights: Any, batch: Sequence[Update], shares: Sequence[float], memory: list[Any]) -> Any:
+        factors = self.update_weights([u.client for u in batch], [u.staleness for u in batch], shares)
+        moves = (weights - update.local if self.mixes_models else update.change for update in batch)
+        return weights - sum(move * factor for move, factor in zip(moves, factors, strict=True))
+
 
 @dataclass(frozen=True)
-class InverseRouting(Rule):
+class InverseRouting(LinearRule):
     """Generalized AsyncSGD: w <- w - d / (n p_i), which undoes the bias of the routing."""
 
     routing: Sequence[float]
@@ -84,48 +107,57 @@ class InverseRouting(Rule):
             raise ValueError(f"routing must sum to 1, got {routing.sum():.9g}")
         object.__setattr__(self, "routing", tuple(routing.tolist()))
 
-    def apply(self, weights: Any, batch: Sequence[Update], shares: Sequence[float], memory: list[Any]) -> Any:
+    def update_weights(
+        self, clients: Sequence[int], staleness: Sequence[int], shares: Sequence[float]
+    ) -> list[float]:
         if len(shares) != len(self.routing):
             raise ValueError(f"routing has {len(self.routing)} entries for {len(shares)} clients")
-        for update in batch:
-            weights = weights - update.change * (1 / (len(shares) * self.routing[update.client]))
-        return weights
+        return [1 / (len(shares) * self.routing[client]) for client in clients]
 
 
 @dataclass(frozen=True)
-class Average(Rule):
+class Average(LinearRule):
     """FedAvg, or FedProx if ``proximal`` > 0: the batch's models, weighted by samples or equally."""
 
     by_samples: bool = True
     proximal: float = 0.0
+    mixes_models = True
 
     def __post_init__(self) -> None:
         number("proximal", self.proximal, zero=True)
 
-    def apply(self, weights: Any, batch: Sequence[Update], shares: Sequence[float], memory: list[Any]) -> Any:
-        sizes = [shares[update.client] if self.by_samples else 1.0 for update in batch]
-        total = sum(sizes)
-        return sum(update.local * (size / total) for update, size in zip(batch, sizes, strict=True))
+    def update_weights(
+        self, clients: Sequence[int], staleness: Sequence[int], shares: Sequence[float]
+    ) -> list[float]:
+        if self.by_samples:
+            return super().update_weights(clients, staleness, shares)
+        return [1 / len(clients)] * len(clients)
 
 
 @dataclass(frozen=True)
-class Mix(Rule):
+class Mix(LinearRule):
     """FedAsync: w <- (1 - c) w + c x, with c = ``mixing`` S(u)."""
 
     mixing: float = 0.9
     weight: StalenessWeight = field(default_factory=StalenessWeight)
+    mixes_models = True
 
     def __post_init__(self) -> None:
         number("mixing", self.mixing, most=1)
 
-    def apply(self, weights: Any, batch: Sequence[Update], shares: Sequence[float], memory: list[Any]) -> Any:
-        for update in batch:
-            weights = weights + (update.local - weights) * (self.mixing * self.weight(update.staleness))
-        return weights
+    def update_weights(
+        self, clients: Sequence[int], staleness: Sequence[int], shares: Sequence[float]
+    ) -> list[float]:
+        # Updates are mixed in one after another, so each dilutes those before it.
+        factors, left = [], 1.0
+        for age in reversed(staleness):
+            factors.append(left * self.mixing * self.weight(age))
+            left -= factors[-1]
+        return factors[::-1]
 
 
 @dataclass(frozen=True)
-class Buffered(Rule):
+class Buffered(LinearRule):
     """FedBuff: w <- w - ``server_step`` times the mean of S(u) d over the buffer."""
 
     server_step: float = 1.0
@@ -134,8 +166,10 @@ class Buffered(Rule):
     def __post_init__(self) -> None:
         number("server_step", self.server_step)
 
-    def apply(self, weights: Any, batch: Sequence[Update], shares: Sequence[float], memory: list[Any]) -> Any:
-        return weights - _discounted_sum(batch, self.weight) * (self.server_step / len(batch))
+    def update_weights(
+        self, clients: Sequence[int], staleness: Sequence[int], shares: Sequence[float]
+    ) -> list[float]:
+        return [self.server_step * self.weight(age) / len(clients) for age in staleness]
 
 
 @dataclass(frozen=True)
@@ -160,9 +194,14 @@ class Window(Rule):
             weights = mean if self.mode == "param" else weights - mean
         return weights
 
+    def update_weights(
+        self, clients: Sequence[int], staleness: Sequence[int], shares: Sequence[float]
+    ) -> list[float]:
+        return [1 / self.size] * len(clients)
+
 
 @dataclass(frozen=True)
-class Compass(Rule):
+class Compass(LinearRule):
     """FedCompass: w <- w - the sum of ``mixing`` S(u) d / n over the batch."""
 
     mixing: float = 0.9
@@ -171,9 +210,7 @@ class Compass(Rule):
     def __post_init__(self) -> None:
         number("mixing", self.mixing)
 
-    def apply(self, weights: Any, batch: Sequence[Update], shares: Sequence[float], memory: list[Any]) -> Any:
-        return weights - _discounted_sum(batch, self.weight) * (self.mixing / len(shares))
-
-
-def _discounted_sum(batch: Sequence[Update], weight: StalenessWeight) -> Any:
-    return sum(update.change * weight(update.staleness) for update in batch)
+    def update_weights(
+        self, clients: Sequence[int], staleness: Sequence[int], shares: Sequence[float]
+    ) -> list[float]:
+        return [self.mixing * self.weight(age) / len(shares) for age in staleness]

@@ -1,6 +1,7 @@
 """Minibatches, cut and augmented on the device."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -49,28 +50,49 @@ class Batches:
         self._rows = np.concatenate(parts)
         self._sizes = np.array([len(part) for part in parts])
         self._starts = self._sizes.cumsum() - self._sizes
-        self._owners, self._size, self._augment, self._entropy = owners, size, augment, entropy
+        self._owners, self.size, self._augment, self._entropy = owners, size, augment, entropy
         self._block = -1
 
     def __getitem__(self, step: int) -> tuple[Tensor, Tensor]:
-        block, place = divmod(step, _BLOCK)
-        if block != self._block:
-            self._draw(block)
+        place = self._place(step)
         rows = self._picks[place]
         inputs = self._inputs.index_select(0, rows)
         if self._augment:
             inputs = crop_and_flip(inputs, *self._moves[place])
         return inputs, self._targets.index_select(0, rows)
 
+    def flat(self, step: int) -> tuple[Tensor, Integers]:
+        """The same batch on the CPU, as a matrix that the next call may overwrite, and its labels."""
+        if self._augment:
+            inputs, labels = self[step]
+            return inputs.flatten(1), labels.numpy()
+        place = self._place(step)
+        matrix, table, scratch, labels = self._flat
+        table.take(self._drawn[place], 0, scratch, "clip")
+        return matrix, labels[self._drawn[place]]
+
+    @cached_property
+    def _flat(self) -> tuple[Tensor, np.ndarray, np.ndarray, Integers]:
+        table = self._inputs.flatten(1)
+        matrix = table.new_empty(self.size, table.shape[1])
+        return matrix, table.numpy(), matrix.numpy(), self._targets.numpy()
+
+    def _place(self, step: int) -> int:
+        block, place = divmod(step, _BLOCK)
+        if block != self._block:
+            self._draw(block)
+        return place
+
     def _draw(self, block: int) -> None:
         rng = np.random.default_rng([self._entropy, block])
         owners = self._owners[block * _BLOCK : (block + 1) * _BLOCK, None]
-        uniforms = rng.random((_BLOCK, self._size))[: len(owners)]
+        uniforms = rng.random((_BLOCK, self.size))[: len(owners)]
         places = self._starts[owners] + (uniforms * self._sizes[owners]).astype(np.int64)
-        self._block, self._picks = block, self._send(self._rows[places]).unbind()
+        self._block, self._drawn = block, self._rows[places]
+        self._picks = self._send(self._drawn)
         if self._augment:
             limits = np.array([2 * _MARGIN + 1, 2 * _MARGIN + 1, 2])[:, None]
-            self._moves = self._send(rng.integers(limits, size=(_BLOCK, 3, self._size)))
+            self._moves = self._send(rng.integers(limits, size=(_BLOCK, 3, self.size)))
 
     def _send(self, array: Integers) -> Tensor:
         tensor, device = torch.from_numpy(array), self._inputs.device

@@ -10,7 +10,6 @@ import torch
 from torch import Tensor, nn
 
 from .._checks import choice
-from ._perceptron import Perceptron, cross_entropy_gradient
 
 Loss = Callable[[Tensor, Tensor], Tensor]
 
@@ -36,9 +35,6 @@ class FlatModel:
         self._weight_views = self._views(self.weights)
         for parameter, view in zip(self.parameters, self._weight_views, strict=True):
             parameter.data = view.copy_(parameter.detach())
-        unchanged = [type(part) for part in self.module.modules()] == [Perceptron, nn.Linear, nn.Linear]
-        usual = loss is nn.functional.cross_entropy and not self._half
-        self._by_hand = unchanged and usual and len(self.parameters) == 4
 
     def _views(self, flat: Tensor) -> list[Tensor]:
         pieces = flat.split([parameter.numel() for parameter in self.parameters])
@@ -51,9 +47,6 @@ class FlatModel:
 
     def gradient(self, inputs: Tensor, targets: Tensor) -> Tensor:
         """The gradient at ``weights``, in a buffer that the next call overwrites."""
-        if self._by_hand and targets.ndim == 1:
-            cross_entropy_gradient(self._weight_views, inputs, targets, self._gradient_views)
-            return self._gradient
         with self._precision():
             loss = self._loss(self.module(inputs), targets)
         pieces = torch.autograd.grad(loss, self.parameters, allow_unused=True)
@@ -69,7 +62,7 @@ class FlatModel:
             outputs = torch.cat([self.module(piece) for piece in inputs.split(chunk)]).to(self.weights.dtype)
         self.module.train()
         loss = float(self._loss(outputs, targets))
-        if not (math.isfinite(loss) and self.weights.isfinite().all()):
+        if not (math.isfinite(loss) and all(map(math.isfinite, self.weights.aminmax()))):
             return math.nan, math.nan
         if targets.is_floating_point() or outputs.ndim < 2:
             return math.nan, loss

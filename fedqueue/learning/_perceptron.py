@@ -1,9 +1,11 @@
 """The small network, with its gradient written out."""
 
-from collections.abc import Sequence
-
+import numpy as np
 import torch
 from torch import Tensor, nn
+
+from .._jit import summing_kernel
+from ._batches import Batches
 
 
 class Perceptron(nn.Module):
@@ -17,17 +19,96 @@ class Perceptron(nn.Module):
         return self.output(self.hidden(inputs.flatten(1)).relu())
 
 
-def cross_entropy_gradient(
-    weights: Sequence[Tensor], inputs: Tensor, labels: Tensor, out: Sequence[Tensor]
-) -> None:
-    """Backpropagation by hand. At this size, autograd's bookkeeping costs more than the arithmetic."""
-    first, first_bias, second, second_bias = weights
-    inputs = inputs.flatten(1)
-    hidden = nn.functional.linear(inputs, first, first_bias).relu_()
-    error = nn.functional.linear(hidden, second, second_bias).softmax(1)
-    error.scatter_(1, labels[:, None], -1.0, reduce="add").div_(len(labels))
-    hidden_error = (error @ second).mul_(hidden.sign())
-    torch.mm(hidden_error.T, inputs, out=out[0])
-    torch.sum(hidden_error, 0, out=out[1])
-    torch.mm(error.T, hidden, out=out[2])
-    torch.sum(error, 0, out=out[3])
+def is_plain_perceptron(module: nn.Module) -> bool:
+    """Whether ``module`` computes what :class:`PerceptronGradient` assumes, and trains all its weights."""
+    layers = list(module.modules())
+    return (
+        [type(layer) for layer in layers] == [Perceptron, nn.Linear, nn.Linear]
+        and not any(layer._forward_hooks or layer._forward_pre_hooks for layer in layers)
+        and [parameter.requires_grad for parameter in module.parameters()] == [True] * 4
+        and all(p.is_cpu and p.is_contiguous() and p.dtype == torch.float32 for p in module.parameters())
+    )
+
+
+class PerceptronGradient:
+    """Backpropagation of the cross-entropy by hand: two large products, and one kernel for all the rest.
+
+    The first layer's gradient stays a pair of factors, whose product goes straight into the weights.
+    """
+
+    def __init__(self, module: Perceptron, batches: Batches, clip: float | None) -> None:
+        self._batches, self._clip = batches, clip
+        self._units, self._width = module.hidden.weight.shape
+        self._hidden = torch.empty(batches.size, self._units, dtype=torch.float32)
+        self._hidden_array, self._errors = self._hidden.numpy(), self._hidden.T
+        self._whole = self._hidden.new_empty(sum(parameter.numel() for parameter in module.parameters()))
+        self._rest = self._whole[self._units * self._width :].numpy()
+
+    def measure(self, weights: Tensor, step: int) -> None:
+        inputs, labels = self._batches.flat(step)
+        torch.mm(inputs, weights.as_strided((self._width, self._units), (1, self._width)), out=self._hidden)
+        _backpropagate(weights.numpy(), self._hidden_array, labels, self._rest)
+        self._inputs = inputs
+        if self._clip is not None:
+            torch.mm(self._errors, inputs, out=self._first_layer(self._whole))
+            self._shrink = self._clip / max(float(self._whole @ self._whole) ** 0.5, self._clip)
+
+    def add_to(self, weights: Tensor, factor: float) -> None:
+        if self._clip is not None:
+            weights.add_(self._whole, alpha=factor * self._shrink)
+            return
+        self._first_layer(weights).addmm_(self._errors, self._inputs, alpha=factor)
+        _add_to_end(weights.numpy(), self._rest, factor)
+
+    def _first_layer(self, weights: Tensor) -> Tensor:
+        return weights.as_strided((self._units, self._width), (self._width, 1))
+
+
+@summing_kernel
+def _backpropagate(weights: np.ndarray, hidden: np.ndarray, labels: np.ndarray, rest: np.ndarray) -> None:
+    """Turn ``hidden`` from the first product into its error. ``rest`` gets the other weights' gradient."""
+    rows, units = hidden.shape
+    classes = (len(rest) - units) // (units + 1)
+    tail, end = weights[len(weights) - len(rest) :], units * (classes + 1)
+    bias, second, second_bias = tail[:units], tail[units:end].reshape(classes, units), tail[end:]
+    rest[:] = 0
+    of_second, of_second_bias = rest[units:end].reshape(classes, units), rest[end:]
+    zero, share = np.float32(0), np.float32(1 / rows)
+    active, back, error = (
+        np.empty(units, np.float32),
+        np.empty(units, np.float32),
+        np.empty(classes, np.float32),
+    )
+    for row in range(rows):
+        for unit in range(units):
+            value = hidden[row, unit] + bias[unit]
+            active[unit] = zero if value < zero else value
+            back[unit] = zero
+        largest = np.float32(-np.inf)
+        for label in range(classes):
+            logit = second_bias[label]
+            for unit in range(units):
+                logit += active[unit] * second[label, unit]
+            error[label], largest = logit, max(largest, logit)
+        total = zero
+        for label in range(classes):
+            # Smaller probabilities would lead to subnormal numbers, which are slow.
+            error[label] = zero if error[label] < largest - 50 else np.exp(error[label] - largest)
+            total += error[label]
+        for label in range(classes):
+            slope = (error[label] / total - np.float32(label == labels[row])) * share
+            of_second_bias[label] += slope
+            for unit in range(units):
+                of_second[label, unit] += slope * active[unit]
+                back[unit] += slope * second[label, unit]
+        for unit in range(units):
+            slope = back[unit] if active[unit] > zero else zero
+            hidden[row, unit] = slope
+            rest[unit] += slope
+
+
+@summing_kernel
+def _add_to_end(weights: np.ndarray, values: np.ndarray, factor: float) -> None:
+    end = weights[len(weights) - len(values) :]
+    for place in range(len(values)):
+        end[place] += np.float32(factor) * values[place]

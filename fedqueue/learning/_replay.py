@@ -1,6 +1,6 @@
 """The state of a replay: the versions that are still needed, and the step from one to the next."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..aggregation import Rule, Update
+from ..aggregation import LinearRule, Rule, Update
 from ..schedule import Schedule
-from ._batches import Batches
 from ._flat import FlatModel
+from ._gradients import Gradient
 
 
 @dataclass
@@ -25,11 +25,9 @@ class Replay:
     model: FlatModel
     schedule: Schedule
     rule: Rule
-    batches: Batches
+    gradient: Gradient
     shares: Sequence[float]
     step_size: float
-    clip: float | None
-    seed_step: Callable[[int], object]
     version: int = 0
     kept: dict[int, Tensor] = field(default_factory=dict)
     memory: list[Any] = field(default_factory=list)
@@ -44,39 +42,65 @@ class Replay:
         self._last_use = last_use.tolist()
         first_steps = schedule.steps.cumsum() - schedule.steps
         self._rows = np.column_stack([schedule.client, schedule.base_version, first_steps, schedule.steps])
+        # A subclass may have an apply of its own.
+        self._linear = type(self.rule).apply is LinearRule.apply
 
     def advance(self) -> None:
         """Make the next version."""
         now = self.version
-        batch, used = [], {now}
-        for client, base, first, steps in self._rows[self._ends[now] : self._ends[now + 1]].tolist():
-            received = self.kept[base]
-            batch.append(Update(client, now - base, received, self._work(received, first, steps)))
-            used.add(base)
+        rows = self._rows[self._ends[now] : self._ends[now + 1]].tolist()
+        self.kept[now + 1] = self._accumulate(rows) if self._linear else self._apply(rows)
         self.version = now + 1
-        self.kept[self.version] = self.rule.apply(self.kept[now], batch, self.shares, self.memory)
-        for version in used:
+        for version in (now, *[row[1] for row in rows]):
             if self._last_use[version] == self.version:
-                del self.kept[version]
+                self.kept.pop(version, None)
 
     def load_newest(self) -> None:
         """Put the server's weights in the module."""
         self.model.weights.copy_(self.kept[self.version])
 
-    def _work(self, received: Tensor, first: int, steps: int) -> Tensor:
-        self.model.weights.copy_(received)
-        change = self._gradient(first) * self.step_size
-        for step in range(first + 1, first + steps):
-            torch.sub(received, change, out=self.model.weights)
-            gradient = self._gradient(step)
-            if self.rule.proximal:
-                gradient.sub_(change, alpha=self.rule.proximal)
-            change.add_(gradient, alpha=self.step_size)
-        return change
+    def _apply(self, rows: list[list[int]]) -> Tensor:
+        batch = []
+        for client, base, first, steps in rows:
+            received = self.kept[base]
+            change = torch.zeros_like(received)
+            self._add_change(change, 1.0, received, first, steps)
+            batch.append(Update(client, self.version - base, received, change))
+        return self.rule.apply(self.kept[self.version], batch, self.shares, self.memory)
 
-    def _gradient(self, step: int) -> Tensor:
-        self.seed_step(step)
-        gradient = self.model.gradient(*self.batches[step])
-        if self.clip is not None:
-            gradient.mul_((self.clip / gradient.norm()).clamp_(max=1))
-        return gradient
+    def _accumulate(self, rows: list[list[int]]) -> Tensor:
+        """What a linear rule's ``apply`` gives, with each update added as soon as it is computed."""
+        now, newest = self.version, self.kept[self.version]
+        mixes = self.rule.mixes_models  # type: ignore[attr-defined]
+        factors = self.rule.update_weights(
+            [row[0] for row in rows], [now - row[1] for row in rows], self.shares
+        )
+        _, base, first, steps = rows[0]
+        if len(rows) == steps == 1 and self._last_use[base] == now + 1:
+            # The stale version is not needed again, and is in the processor's cache: it becomes the new one.
+            weights = self.kept[base]
+            self.gradient.measure(weights, first)
+            weights.lerp_(newest, 1 - factors[0]) if mixes else weights.copy_(newest)
+            self.gradient.add_to(weights, -factors[0] * self.step_size)
+            return weights
+        weights = newest.clone()
+        for (_, base, first, steps), factor in zip(rows, factors, strict=True):
+            if mixes and base != now:
+                weights.add_(self.kept[base] - newest, alpha=factor)
+            self._add_change(weights, -factor, self.kept[base], first, steps)
+        return weights
+
+    def _add_change(self, total: Tensor, factor: float, received: Tensor, first: int, steps: int) -> None:
+        """Do one client's local steps, and add ``factor`` times its change to ``total``."""
+        gradient, size = self.gradient, self.step_size
+        if steps == 1:
+            gradient.measure(received, first)
+            gradient.add_to(total, factor * size)
+            return
+        local = received.clone()
+        for step in range(first, first + steps):
+            gradient.measure(local, step)
+            if self.rule.proximal:
+                local.lerp_(received, size * self.rule.proximal)
+            gradient.add_to(local, -size)
+        total.sub_(local.sub_(received), alpha=factor)

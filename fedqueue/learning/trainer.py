@@ -19,6 +19,8 @@ from ..schedule import Schedule
 from ._batches import Batches, checked_parts
 from ._checkpoint import Checkpoint, Scores
 from ._flat import FlatModel, Loss
+from ._gradients import AutogradGradient, Gradient
+from ._perceptron import PerceptronGradient, is_plain_perceptron
 from ._replay import Replay
 from .data import Data
 from .device import choose_device, private_randomness
@@ -106,9 +108,18 @@ def train(
         saver = Checkpoint(Path(checkpoint), identity.hexdigest(), interval)
 
     with private_randomness(place) as reseed:
-        replay = Replay(
-            flat, schedule, rule, batches, shares, step_size, clip, lambda step: reseed(dropout_seed + step)
-        )
+        gradient: Gradient = AutogradGradient(flat, batches, clip, lambda step: reseed(dropout_seed + step))
+        labels = data.y_train
+        if (
+            loss is nn.functional.cross_entropy
+            and precision == "float32"
+            and is_plain_perceptron(flat.module)
+            and (labels.ndim, labels.is_floating_point()) == (1, False)
+            and 0 <= labels.min() <= labels.max() < flat.module.output.out_features
+        ):
+            gradient = PerceptronGradient(flat.module, batches, clip)
+            test = (*test[:2], 4096)
+        replay = Replay(flat, schedule, rule, gradient, shares, step_size)
         scores = _replay_and_score(replay, versions.tolist(), test, saver, progress)
     accuracy, losses = np.array(scores + [(math.nan, math.nan)] * (len(versions) - len(scores))).T
     return Trained(Curve(clock, versions, accuracy, losses), flat.module.eval())
