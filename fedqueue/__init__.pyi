@@ -3,6 +3,7 @@ from . import balancing as balancing
 from . import experiments as experiments
 from . import federation as federation
 from . import flower as flower
+from . import intervals as intervals
 from . import learning as learning
 from . import measurement as measurement
 from . import planning as planning

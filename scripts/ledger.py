@@ -8,11 +8,10 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from fedqueue import __version__
-from fedqueue.report.chapter import PAPERS, verdict_badge
+from fedqueue.report.chapter import PAPERS, method, verdict_badge
+from fedqueue.report.ledger import FORMAT, VERDICTS, VERSION
 
 from .chapters import Page, Record, markdown_table, raw_html
-
-VERDICTS = ("reproduced", "reproduced at reduced scale", "differs", "not run")
 
 
 def collect(pages: Sequence[Page], kind: str) -> list[Record]:
@@ -32,7 +31,7 @@ def collect(pages: Sequence[Page], kind: str) -> list[Record]:
 
 
 def write_json(pages: Sequence[Page], profile: str, path: Path) -> None:
-    ledger = {"format": "fedqueue-ledger", "version": 1, "fedqueue": __version__, "profile": profile}
+    ledger = {"format": FORMAT, "version": VERSION, "fedqueue": __version__, "profile": profile}
     ledger |= {"claims": collect(pages, "claim"), "errata": collect(pages, "erratum")}
     path.write_text(json.dumps(ledger, indent=1, ensure_ascii=False), encoding="utf-8")
 
@@ -55,7 +54,7 @@ def claims(pages: Sequence[Page]) -> str:
 
 def _row(claim: Record) -> str:
     safe = {key: html.escape(value) for key, value in claim.items()}
-    test = f"<br><small>Test: {safe['test']}</small>" if claim["test"] else ""
+    test = f"<small>{method(claim)}</small>"
     return (
         f'<tr><td><a href="../{safe["link"]}" title="{safe["chapter"]}">{safe["source"]}</a></td>'
         f"<td>{safe['says']}</td><td>{safe['measured']}{test}</td><td>{verdict_badge(claim['verdict'])}</td></tr>"

@@ -18,6 +18,8 @@ ROUTING_COLORS = {
     "G-optimised": GREEN,
     "H-optimised": VERMILION,
     "H as published": PURPLE,
+    "square root": SKY,
+    "recommended": BLACK,
 }
 STRATEGY_COLORS = {
     "FedAvg": BLUE,

@@ -15,7 +15,9 @@ from matplotlib.figure import Figure
 
 from .._checks import choice
 from .._profiles import PROFILES
+from ..intervals import Interval, Outcome
 from ..plots.style import use_style
+from .ledger import NO_CONTROL
 
 RECORD_TYPE = "application/vnd.fedqueue+json"
 PAPERS = {
@@ -31,9 +33,11 @@ class Chapter:
     Args:
         paper: ``async-fl``, ``feddes`` or ``lower-bounds``.
         profile: ``smoke``, ``laptop`` or ``paper``.
+        judged: Whether the parameters are the paper's. If not, its claims get no verdict.
     """
 
-    def __init__(self, paper: str, profile: str) -> None:
+    def __init__(self, paper: str, profile: str, *, judged: bool = True) -> None:
+        self.judged = bool(judged)
         self.paper = choice("paper", paper, PAPERS)
         self.profile = choice("profile", profile, PROFILES)
         use_style()
@@ -97,7 +101,16 @@ class Chapter:
         _show({"text/markdown": f"*{caption}*"}, {"kind": "caption"})
 
     def claim(
-        self, source: str, says: str, *, measured: str, test: str, holds: bool, reduced: bool = False
+        self,
+        source: str,
+        says: str,
+        *,
+        measured: str,
+        test: str,
+        holds: Outcome,
+        reduced: bool = False,
+        control: tuple[str, Outcome] | None = None,
+        judged: bool | None = None,
     ) -> None:
         """Enter a claim of the paper in the ledger.
 
@@ -106,11 +119,25 @@ class Chapter:
             says: The claim, in a sentence.
             measured: What this run found.
             test: The criterion, fixed before the run.
-            holds: The outcome of that test.
+            holds: The outcome of that test, or None if the evidence does not decide it.
             reduced: Whether the run was smaller than the paper's or used other data.
+            control: A case in which the claim is false, and the same test's outcome on it. If the control
+                passes too, a pass shows nothing, and the verdict is ``inconclusive``.
+            judged: Whether the claim is about the settings that were run; by default, as for the chapter.
         """
+        if not (self.judged if judged is None else judged):
+            self.not_run(
+                source, says, why=f"Not judged: these are not the paper's settings. Here: {measured}"
+            )
+            return
+        checked = NO_CONTROL
+        if control:
+            outcome = "undecided" if control[1] is None else "passed" if control[1] else "rejected"
+            checked = {"control": control[0], "control_outcome": outcome}
         verdict = "differs" if not holds else "reproduced at reduced scale" if reduced else "reproduced"
-        self._enter(source, says, measured, test, verdict)
+        if holds is None or (holds and checked["control_outcome"] == "passed"):
+            verdict = "inconclusive"
+        self._enter(source=source, says=says, measured=measured, test=test, verdict=verdict, **checked)
 
     def compare(
         self,
@@ -118,23 +145,35 @@ class Chapter:
         what: str,
         *,
         paper: float,
-        measured: float,
+        measured: float | Interval,
         tolerance: float = 0.05,
         reduced: bool = False,
+        control: tuple[str, float | Interval] | None = None,
+        judged: bool | None = None,
     ) -> None:
-        """Enter a number of the paper, which holds if ours is within the relative ``tolerance``."""
+        """Enter a number of the paper, which holds if ours is within the relative ``tolerance``.
+
+        An :class:`Interval` must lie there whole. ``control`` names a wrong model, and gives its number.
+        """
+
+        def matches(value: float | Interval) -> Outcome:
+            interval = value if isinstance(value, Interval) else Interval.around(value, 0)
+            return interval.within(paper - tolerance * abs(paper), paper + tolerance * abs(paper))
+
         self.claim(
             source,
             f"{what}: {_cell(paper, None, 4)}",
             measured=_cell(measured, None, 4),
             test=f"within {100 * tolerance:g}%",
-            holds=abs(measured - paper) <= tolerance * abs(paper),
+            holds=matches(measured),
             reduced=reduced,
+            control=control and (f"{control[0]}, {_cell(control[1], None, 4)}", matches(control[1])),
+            judged=judged,
         )
 
     def not_run(self, source: str, says: str, *, why: str) -> None:
         """Enter a claim that this run cannot test."""
-        self._enter(source, says, why, "", "not run")
+        self._enter(source=source, says=says, measured=why, test="", verdict="not run", **NO_CONTROL)
 
     def erratum(self, source: str, title: str, *, evidence: str, sure: bool, guess: str = "") -> None:
         """Enter a discrepancy on the errata page.
@@ -150,18 +189,23 @@ class Chapter:
         text = f"**{source}: {title}.** {evidence}" + (f" *A guess at the cause:* {guess}" if guess else "")
         _show({"text/markdown": text}, {"kind": "erratum", "paper": self.paper, "markdown": text, **record})
 
-    def _enter(self, source: str, says: str, measured: str, test: str, verdict: str) -> None:
-        record = {"source": source, "says": says, "measured": measured, "test": test, "verdict": verdict}
-        safe = {key: html.escape(value) for key, value in record.items()}
-        finding = f"Measured: {safe['measured']}<br>Test: {safe['test']}" if test else safe["measured"]
+    def _enter(self, **record: str) -> None:
+        source, says, measured, verdict = (record[key] for key in ("source", "says", "measured", "verdict"))
         markup = (
-            f'<div class="fq-claim">{verdict_badge(verdict)} '
-            f"<b>{safe['source']}.</b> {safe['says']}<br><small>{finding}</small></div>"
+            f'<div class="fq-claim">{verdict_badge(verdict)} <b>{html.escape(source)}.</b> {html.escape(says)}'
+            f"<br><small>{'Measured: ' * bool(record['test'])}{html.escape(measured)}{method(record)}</small></div>"
         )
         _show(
             {"text/html": markup, "text/plain": f"{source}. {says} | {measured} | {verdict}"},
             {"kind": "claim", "paper": self.paper, **record},
         )
+
+
+def method(claim: Mapping[str, str]) -> str:
+    """A claim's test and control as HTML, each after a line break."""
+    control = claim.get("control") and f"{claim['control']} ({claim['control_outcome']})"
+    lines = {"Test": claim["test"], "Control": control}
+    return "".join(f"<br>{name}: {html.escape(text)}" for name, text in lines.items() if text)
 
 
 def verdict_badge(verdict: str) -> str:
@@ -170,6 +214,10 @@ def verdict_badge(verdict: str) -> str:
 
 
 def _cell(value: Any, spec: str | None, digits: int) -> str:
+    if isinstance(value, Interval):
+        if spec is None and value.margin < float("inf"):
+            return f"{_cell(value.mean, None, digits)} ± {_cell(value.margin, None, 2)}"
+        return format(value, spec or "")
     if pd.api.types.is_bool(value):
         return "yes" if value else "no"
     if not pd.api.types.is_number(value):

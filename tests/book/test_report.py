@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 from fedqueue.plots.style import subplots
-from fedqueue.report import Chapter
+from fedqueue.report import Chapter, Interval
 from scripts import ledger
 from scripts.chapters import Page
 
@@ -24,6 +24,26 @@ def test_verdicts_follow_from_the_tolerance(shown):
         chapter.compare("Table 1", "Seconds", paper=100, measured=measured, reduced=reduced)
     verdicts = [record["verdict"] for _, record in shown]
     assert verdicts == ["reproduced", "reproduced at reduced scale", "differs", "differs"]
+
+
+def test_weak_evidence_a_control_that_passes_and_other_settings_give_no_verdict(shown):
+    chapter = Chapter("feddes", "smoke")
+    for measured, control in (
+        (Interval.around(100, 4), 90),
+        (Interval.around(100, 6), 90),
+        (100, 99),
+        (90, 99),
+    ):
+        chapter.compare("Table 1", "Seconds", paper=100, measured=measured, control=("no server", control))
+    Chapter("feddes", "smoke", judged=False).compare("Table 1", "Seconds", paper=100, measured=100)
+    assert [(record["verdict"], record["control_outcome"]) for _, record in shown] == [
+        ("reproduced", "rejected"),
+        ("inconclusive", "rejected"),
+        ("inconclusive", "passed"),
+        ("differs", "passed"),
+        ("not run", ""),
+    ]
+    assert "100 ± 4" in shown[0][0]["text/html"]
 
 
 def test_text_stays_text_and_the_ledger_is_in_the_papers_order(shown):

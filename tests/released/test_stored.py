@@ -6,12 +6,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from fedqueue.federation.recorded import load_trace
 
 import fedqueue as fq
 from benchmarks.harness import Measurement
 from fedqueue.experiments import Resources, load_recorded
 from fedqueue.federation import read_log, write_trace
-from fedqueue.federation.recorded import load_trace
+from fedqueue.report import read_ledger
 from scripts import ledger
 from scripts.chapters import Page
 from tests.released import samples
@@ -99,7 +100,9 @@ def test_commands_keep_their_json_keys(held, name):
 
 def test_the_ledger_keeps_its_form(held):
     ledger.write_json([Page("sample", "A sample", 1.0, held["ledgers"])], "smoke", Path("again.json"))
-    assert_holds(read_json("again.json"), read_json("ledger.json") | {"fedqueue": fq.__version__})
+    stored, opened = read_json("ledger.json"), read_ledger("ledger.json")
+    assert_holds(opened, stored | {"version": opened["version"]})
+    assert read_ledger("again.json") == opened | {"fedqueue": fq.__version__}
 
 
 def test_benchmarks(held):

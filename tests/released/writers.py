@@ -11,6 +11,7 @@ from unittest import mock
 
 import numpy as np
 import samples
+from fedqueue.federation.recorded import load_trace
 from samples import plain
 
 import fedqueue as fq
@@ -19,7 +20,6 @@ from benchmarks.harness import Measurement
 from fedqueue import experiments, federation
 from fedqueue._files import data_folder
 from fedqueue.curve import Curve
-from fedqueue.federation.recorded import load_trace
 from fedqueue.report import chapter
 from scripts import chapters, ledger
 
