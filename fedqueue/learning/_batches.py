@@ -1,7 +1,6 @@
 """Minibatches, cut and augmented on the device."""
 
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
 import torch
@@ -46,36 +45,25 @@ class Batches:
     ) -> None:
         if augment and len(data.shape) != 3:
             raise ValueError(f"augment needs images of shape (channels, height, width), got {data.shape}")
-        self._inputs, self._targets = data.x_train.to(device), data.y_train.to(device)
+        self.inputs, self.targets = data.x_train.to(device), data.y_train.to(device)
         self._rows = np.concatenate(parts)
         self._sizes = np.array([len(part) for part in parts])
         self._starts = self._sizes.cumsum() - self._sizes
-        self._owners, self.size, self._augment, self._entropy = owners, size, augment, entropy
+        self._owners, self.size, self.augment, self._entropy = owners, size, augment, entropy
         self._block = -1
 
     def __getitem__(self, step: int) -> tuple[Tensor, Tensor]:
         place = self._place(step)
         rows = self._picks[place]
-        inputs = self._inputs.index_select(0, rows)
-        if self._augment:
+        inputs = self.inputs.index_select(0, rows)
+        if self.augment:
             inputs = crop_and_flip(inputs, *self._moves[place])
-        return inputs, self._targets.index_select(0, rows)
+        return inputs, self.targets.index_select(0, rows)
 
-    def flat(self, step: int) -> tuple[Tensor, Integers]:
-        """The same batch on the CPU, as a matrix that the next call may overwrite, and its labels."""
-        if self._augment:
-            inputs, labels = self[step]
-            return inputs.flatten(1), labels.numpy()
+    def rows(self, step: int) -> Integers:
+        """The numbers of the training rows in that batch."""
         place = self._place(step)
-        matrix, table, scratch, labels = self._flat
-        table.take(self._drawn[place], 0, scratch, "clip")
-        return matrix, labels[self._drawn[place]]
-
-    @cached_property
-    def _flat(self) -> tuple[Tensor, np.ndarray, np.ndarray, Integers]:
-        table = self._inputs.flatten(1)
-        matrix = table.new_empty(self.size, table.shape[1])
-        return matrix, table.numpy(), matrix.numpy(), self._targets.numpy()
+        return self._drawn[place]
 
     def _place(self, step: int) -> int:
         block, place = divmod(step, _BLOCK)
@@ -90,12 +78,12 @@ class Batches:
         places = self._starts[owners] + (uniforms * self._sizes[owners]).astype(np.int64)
         self._block, self._drawn = block, self._rows[places]
         self._picks = self._send(self._drawn)
-        if self._augment:
+        if self.augment:
             limits = np.array([2 * _MARGIN + 1, 2 * _MARGIN + 1, 2])[:, None]
             self._moves = self._send(rng.integers(limits, size=(_BLOCK, 3, self.size)))
 
     def _send(self, array: Integers) -> Tensor:
-        tensor, device = torch.from_numpy(array), self._inputs.device
+        tensor, device = torch.from_numpy(array), self.inputs.device
         # A copy from pinned memory joins the device's queue instead of waiting for it.
         return (
             tensor.pin_memory().to(device, non_blocking=True) if device.type == "cuda" else tensor.to(device)

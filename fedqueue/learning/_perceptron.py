@@ -1,5 +1,7 @@
 """The small network, with its gradient written out."""
 
+from functools import cache
+
 import numpy as np
 import torch
 from torch import Tensor, nn
@@ -33,21 +35,33 @@ def is_plain_perceptron(module: nn.Module) -> bool:
 class PerceptronGradient:
     """Backpropagation of the cross-entropy by hand: two large products, and one kernel for all the rest.
 
-    The first layer's gradient stays a pair of factors, whose product goes straight into the weights.
+    A row that a batch holds several times is computed once, and weighted by its count. The first layer's
+    gradient stays a pair of factors, whose product goes straight into the weights.
     """
 
     def __init__(self, module: Perceptron, batches: Batches, clip: float | None) -> None:
         self._batches, self._clip = batches, clip
         self._units, self._width = module.hidden.weight.shape
-        self._hidden = torch.empty(batches.size, self._units, dtype=torch.float32)
-        self._hidden_array, self._errors = self._hidden.numpy(), self._hidden.T
-        self._whole = self._hidden.new_empty(sum(parameter.numel() for parameter in module.parameters()))
+        self._table, self._labels = batches.inputs.flatten(1).numpy(), batches.targets.numpy()
+        self._counts = np.zeros(max(len(self._labels), batches.size), np.int64)
+        self._chosen, self._shares = np.empty(batches.size, np.int64), np.empty(batches.size, np.float32)
+        inputs, hidden = (module.hidden.weight.new_empty(batches.size, n) for n in (self._width, self._units))
+        self._input_array, self._hidden_array = inputs.numpy(), hidden.numpy()
+        self._first_rows = cache(lambda rows: (inputs[:rows], hidden[:rows], hidden[:rows].T))
+        self._whole = hidden.new_empty(sum(parameter.numel() for parameter in module.parameters()))
         self._rest = self._whole[self._units * self._width :].numpy()
 
     def measure(self, weights: Tensor, step: int) -> None:
-        inputs, labels = self._batches.flat(step)
-        torch.mm(inputs, weights.as_strided((self._width, self._units), (1, self._width)), out=self._hidden)
-        _backpropagate(weights.numpy(), self._hidden_array, labels, self._rest)
+        if self._batches.augment:
+            images, targets = self._batches[step]
+            table, labels, drawn = images.flatten(1).numpy(), targets.numpy(), np.arange(len(targets))
+        else:
+            table, labels, drawn = self._table, self._labels, self._batches.rows(step)
+        chosen = self._chosen[: _distinct(drawn, self._counts, self._chosen, self._shares)]
+        table.take(chosen, 0, self._input_array[: len(chosen)], "clip")
+        inputs, hidden, self._errors = self._first_rows(len(chosen))
+        torch.mm(inputs, weights.as_strided((self._width, self._units), (1, self._width)), out=hidden)
+        _backpropagate(weights.numpy(), self._hidden_array, labels[chosen], self._shares, self._rest)
         self._inputs = inputs
         if self._clip is not None:
             torch.mm(self._errors, inputs, out=self._first_layer(self._whole))
@@ -65,15 +79,31 @@ class PerceptronGradient:
 
 
 @summing_kernel
-def _backpropagate(weights: np.ndarray, hidden: np.ndarray, labels: np.ndarray, rest: np.ndarray) -> None:
+def _distinct(drawn: np.ndarray, counts: np.ndarray, chosen: np.ndarray, shares: np.ndarray) -> int:
+    """List the distinct rows and their shares of the batch, and say how many. ``counts`` is left at zero."""
+    found = 0
+    for row in drawn:
+        chosen[found] = row
+        found += counts[row] == 0
+        counts[row] += 1
+    for place in range(found):
+        shares[place] = counts[chosen[place]] / len(drawn)
+        counts[chosen[place]] = 0
+    return found
+
+
+@summing_kernel
+def _backpropagate(
+    weights: np.ndarray, hidden: np.ndarray, labels: np.ndarray, shares: np.ndarray, rest: np.ndarray
+) -> None:
     """Turn ``hidden`` from the first product into its error. ``rest`` gets the other weights' gradient."""
-    rows, units = hidden.shape
+    rows, units = len(labels), hidden.shape[1]
     classes = (len(rest) - units) // (units + 1)
     tail, end = weights[len(weights) - len(rest) :], units * (classes + 1)
     bias, second, second_bias = tail[:units], tail[units:end].reshape(classes, units), tail[end:]
     rest[:] = 0
     of_second, of_second_bias = rest[units:end].reshape(classes, units), rest[end:]
-    zero, share = np.float32(0), np.float32(1 / rows)
+    zero = np.float32(0)
     active, back, error = (
         np.empty(units, np.float32),
         np.empty(units, np.float32),
@@ -96,7 +126,7 @@ def _backpropagate(weights: np.ndarray, hidden: np.ndarray, labels: np.ndarray, 
             error[label] = zero if error[label] < largest - 50 else np.exp(error[label] - largest)
             total += error[label]
         for label in range(classes):
-            slope = (error[label] / total - np.float32(label == labels[row])) * share
+            slope = (error[label] / total - np.float32(label == labels[row])) * shares[row]
             of_second_bias[label] += slope
             for unit in range(units):
                 of_second[label, unit] += slope * active[unit]
