@@ -4,22 +4,24 @@ import json
 import math
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, fields, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from .._checks import Floats, choice, count, number, vector
+from .._checks import Floats, Integers, choice, count, number, read_only, vector
 from .._files import PathLike, replacing
+from .sites import Site, is_list, placed, scaled_sites
 
 MAX_CLIENTS = 1_000_000
-#: The work of sharing a link grows with the number of different client bandwidths.
+#: The work of sharing a link grows with the number of different client bandwidths, and of sites, on it.
 MAX_SHARED_BANDWIDTHS = 1024
 MAX_FLEET_BYTES = 200_000_000
 JITTERS = ("none", "gaussian", "lognormal", "exponential")
 
 _FORMATS = ("fedqueue fleet 1", "fedqueue fleet 2")
-_SINCE_FORMAT_2 = ("server_transfers",)
+_SINCE_FORMAT_2 = ("server_transfers", "sites")
 _PER_CLIENT = ("step_time", "latency", "down_bandwidth", "up_bandwidth", "uptime", "downtime", "loss")
 _COSTS = ("model_bytes", "send_time", "receive_time", "aggregate_time", "merge_time")
 
@@ -57,6 +59,8 @@ class Fleet:
         resume: Whether a job that an outage interrupts goes on afterwards, or is lost.
         loss: The probability that an update is lost on its way (each).
         timeout: How long after sending a job the server, and the client, give it up.
+        sites: Groups of clients that share a link or cores, each a :class:`Site` or a dict of its settings.
+            A client is in at most one.
     """
 
     step_time: Any
@@ -83,9 +87,10 @@ class Fleet:
     resume: bool = True
     loss: Any = 0.0
     timeout: float | None = None
+    sites: Sequence[Site] = ()
 
     def __post_init__(self) -> None:
-        if _is_list(self.step_time):
+        if is_list(self.step_time):
             count("the number of clients in step_time", len(self.step_time), least=0, most=MAX_CLIENTS)
         self._set("step_time", vector("step_time", self.step_time))
         for name in _PER_CLIENT[1:]:
@@ -98,6 +103,7 @@ class Fleet:
             if getattr(self, name) is not None:
                 self._set(name, number(name, getattr(self, name)))
         self._check_names()
+        self._set("sites", placed(self.sites, self.clients, self.names))
         self._check_speeds()
         self._check_links()
         self._check_failures()
@@ -107,14 +113,35 @@ class Fleet:
         """The number of clients."""
         return len(self.step_time)
 
+    @cached_property
+    def site_of(self) -> Integers:
+        """Each client's place in ``sites``, or -1."""
+        places = np.full(self.clients, -1)
+        for place, site in enumerate(self.sites):
+            places[list(site.clients)] = place
+        return read_only(places)
+
+    @property
+    def path_latency(self) -> Floats:
+        """Each client's one-way delay, with that of its site."""
+        return self.latency + np.array([*(site.latency for site in self.sites), 0.0])[self.site_of]
+
+    @property
+    def shares_links(self) -> bool:
+        """Whether transfers can slow each other down."""
+        return self.server_bandwidth is not None or any(
+            min(site.capacities) < math.inf for site in self.sites
+        )
+
     def label(self, client: int) -> str:
         """A client's name, or ``client 3`` if it has none."""
         return f"client {client}" if self.names is None else self.names[client]
 
-    def scaled(self, clients: int) -> "Fleet":
+    def scaled(self, clients: int, *, same_sites: bool = False) -> "Fleet":
         """The same server with ``clients`` clients: client i is a copy of client i modulo the present number.
 
-        Copies have their own random draws, but share the original's ``outages``.
+        Copies have their own random draws, but share the original's ``outages``. Sites are copied with their
+        clients, so that none grows more crowded. With ``same_sites``, a copy joins its original's site.
         """
         size = self.clients
         source = np.arange(count("clients", clients, most=MAX_CLIENTS)) % size
@@ -130,12 +157,14 @@ class Fleet:
                 for k, i in enumerate(source.tolist())
             ]
         outages = [(k, start, end) for i, start, end in self.outages for k in range(i, len(source), size)]
-        return replace(self, outages=outages, **changes)
+        sites = scaled_sites(self.sites, size, len(source), same_sites)
+        return replace(self, outages=outages, sites=sites, **changes)
 
     def save(self, path: PathLike) -> None:
         """Write the fleet as JSON, in the oldest format that can hold it."""
         settings = {field.name: getattr(self, field.name) for field in fields(self)}
-        newer = {name: value for name in _SINCE_FORMAT_2 if (value := settings.pop(name)) is not None}
+        settings["sites"] = [vars(site) for site in self.sites]
+        newer = {name: value for name in _SINCE_FORMAT_2 if (value := settings.pop(name))}
         settings["outages"] = [(i, start, None if end == math.inf else end) for i, start, end in self.outages]
         content = {"format": _FORMATS[bool(newer)], **settings, **newer}
         text = json.dumps(content, default=np.ndarray.tolist, ensure_ascii=False)
@@ -164,7 +193,7 @@ class Fleet:
         object.__setattr__(self, name, value)
 
     def _rows(self, name: str, rows: Any) -> tuple[Floats, ...]:
-        if not _is_list(rows) or len(rows) != self.clients:
+        if not is_list(rows) or len(rows) != self.clients:
             raise ValueError(f"{name} needs a row of factors for each of the {self.clients:,} clients")
         # Copies of a client share one row, so that scaling a fleet takes little memory.
         rows, checked = list(rows), {}
@@ -175,7 +204,7 @@ class Fleet:
 
     def _check_names(self) -> None:
         if self.names is not None:
-            if not _is_list(self.names) or len(self.names) != self.clients:
+            if not is_list(self.names) or len(self.names) != self.clients:
                 raise ValueError(f"names must list one name for each of the {self.clients:,} clients")
             self._set("names", tuple(map(str, self.names)))
 
@@ -184,12 +213,12 @@ class Fleet:
             self._set("slowdown", self._rows("slowdown", self.slowdown))
         if isinstance(self.jitter, str):
             choice("jitter", self.jitter, JITTERS)
-        elif not _is_list(self.jitter):
+        elif not is_list(self.jitter):
             raise ValueError(
                 f"jitter must be one of {', '.join(JITTERS)} or a list of measured factors, got "
                 f"{self.jitter!r}; the size of the noise is set by spread"
             )
-        elif _is_list(next(iter(self.jitter), None)):
+        elif is_list(next(iter(self.jitter), None)):
             self._set("jitter", self._rows("jitter", self.jitter))
         else:
             self._set("jitter", vector("jitter", self.jitter))
@@ -206,11 +235,29 @@ class Fleet:
             bandwidth = getattr(self, name)
             if bandwidth is not None and not self.model_bytes:
                 raise ValueError(f"{name} has no effect without model_bytes")
-            if self.server_bandwidth and np.unique(bandwidth).size > MAX_SHARED_BANDWIDTHS:
-                raise ValueError(
-                    f"with server_bandwidth, {name} may hold at most {MAX_SHARED_BANDWIDTHS:,} different "
-                    "values: round them"
-                )
+        for place, site in enumerate(self.sites):
+            if min(site.capacities) < math.inf and not self.model_bytes:
+                raise ValueError(f"sites[{place}]: a bandwidth has no effect without model_bytes")
+        if self.shares_links:
+            for direction, name in enumerate(("down_bandwidth", "up_bandwidth")):
+                self._check_lanes(direction, name)
+
+    def _check_lanes(self, direction: int, name: str) -> None:
+        linked = np.array([*(site.capacities[direction] < math.inf for site in self.sites), False])
+        branch = np.where(linked[self.site_of], self.site_of, -1)
+        bandwidth = getattr(self, name)
+        lanes = np.unique(branch + 1j * (0.0 if bandwidth is None else bandwidth)).real
+        most = f"at most {MAX_SHARED_BANDWIDTHS:,}"
+        if self.server_bandwidth is None:
+            if np.unique(lanes[lanes >= 0], return_counts=True)[1].max(initial=0) > MAX_SHARED_BANDWIDTHS:
+                raise ValueError(f"behind a site's link, {name} may hold {most} different values: round them")
+        elif linked.sum() > MAX_SHARED_BANDWIDTHS:
+            raise ValueError(f"with server_bandwidth, {most} sites may have a link of their own")
+        elif lanes.size > MAX_SHARED_BANDWIDTHS:
+            counted = ", counted site by site" if linked.any() else ""
+            raise ValueError(
+                f"with server_bandwidth, {name} may hold {most} different values{counted}: round them"
+            )
 
     def _check_failures(self) -> None:
         number("loss", self.loss.max(), zero=True, most=1)
@@ -218,12 +265,12 @@ class Fleet:
             raise ValueError("uptime and downtime must be given together")
         if not isinstance(self.resume, bool):
             raise ValueError(f"resume must be true or false, got {self.resume!r}")
-        if not _is_list(self.outages):
+        if not is_list(self.outages):
             raise ValueError(f"outages must be a list of (client, start, end), got {self.outages!r}")
         self._set("outages", tuple(self._outage(f"outages[{k}]", row) for k, row in enumerate(self.outages)))
 
     def _outage(self, name: str, row: Any) -> tuple[int, float, float]:
-        if not _is_list(row) or len(row) != 3:
+        if not is_list(row) or len(row) != 3:
             raise ValueError(f"{name} must be (client, start, end), got {row!r}")
         client = count(f"the client of {name}", row[0], least=0, most=self.clients - 1)
         start = number(f"the start of {name}", row[1], zero=True)
@@ -231,7 +278,3 @@ class Fleet:
         if end <= start:
             raise ValueError(f"{name} must end after it starts, got {start:g} to {end:g}")
         return client, start, end
-
-
-def _is_list(value: Any) -> bool:
-    return hasattr(value, "__len__") and not isinstance(value, str | dict) and getattr(value, "ndim", 1) > 0
