@@ -89,20 +89,21 @@ class Federation:
     def client(self, number: int) -> None:
         Actor.self().daemonize()
         own, server, here = self.clients[number], Host.by_name("server"), Host.by_name(f"port-{number}")
+        download, upload = self.platform["transfer_bytes"]
         for seconds in cycle(own["seconds"]):
             self.orders[number].acquire()
             job = self.present[number]
-            self.transfer(server, here, own["delay"])
+            self.transfer(server, here, download, own["delay"])
             job["delivered"] = Engine.clock
             this_actor.execute(seconds * SPEED)
             job["finished"] = Engine.clock
-            self.transfer(here, server, own["delay"])
+            self.transfer(here, server, upload, own["delay"])
             job["arrived"] = Engine.clock
             self.inbox.append(job)
             self.unread.release()
 
-    def transfer(self, source: Host, target: Host, delay: float) -> None:
-        Comm.sendto(source, target, int(self.platform["model_bytes"]))
+    def transfer(self, source: Host, target: Host, size: float, delay: float) -> None:
+        Comm.sendto(source, target, int(size))
         if delay:
             this_actor.sleep_for(delay)
 

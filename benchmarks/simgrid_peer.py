@@ -75,7 +75,7 @@ def _platform(fleet: fq.Fleet, steps: int) -> dict[str, Any]:
         {"cores": round(site.cores or len(site.clients)), "link": site.capacities, "latency": site.latency}
         for site in sites
     ]
-    costs = {name: getattr(fleet, name) for name in ("model_bytes", *_COSTS)}
+    costs = {name: getattr(fleet, name) for name in ("transfer_bytes", *_COSTS)}
     return {
         "clients": clients,
         "sites": hosts,
@@ -104,6 +104,7 @@ def random_platform(seed: int, *, unequal_latency: bool = False) -> fq.Fleet:
         random.uniform(0.2, 2, clients),
         slowdown=random.uniform(0.7, 1.3, (clients, 3)),
         model_bytes=int(random.integers(2e6, 20e6)),
+        update_bytes=int(random.integers(2e6, 20e6)),
         latency=random.uniform(0, 0.1, clients),
         down_bandwidth=random.uniform(3e6, 30e6, clients),
         up_bandwidth=random.uniform(2e6, 20e6, clients),

@@ -68,10 +68,10 @@ class Clients:
         self._loss = fleet.loss.tolist() if fleet.loss.any() else None
         self._uniform = stream(losses.random)
         latency = fleet.path_latency
-        self._size, self._latency = fleet.model_bytes, _packed(latency)
+        self._sizes, self._latency = fleet.transfer_bytes, _packed(latency)
         down, up = (_limits(fleet, bandwidth) for bandwidth in (fleet.down_bandwidth, fleet.up_bandwidth))
-        self._download_time = _packed(latency + fleet.model_bytes / down)
-        self._upload_time = _packed(latency + fleet.model_bytes / up)
+        self._download_time = _packed(latency + self._sizes[_DOWN] / down)
+        self._upload_time = _packed(latency + self._sizes[_UP] / up)
         self._limits, self._site, self._agenda = (down, up), fleet.site_of, Agenda()
         self._cores: dict[int, Cores] = {}
         for site in fleet.sites:
@@ -140,8 +140,8 @@ class Clients:
 
     def _enter_link(self, transfer: tuple[int, Job], time: float) -> None:
         direction, job = transfer
-        limit = self._limits[direction].item(job.client)
-        self._links[direction][job.client].start(time, self._size, limit, job, self._site.item(job.client))
+        size, limit = self._sizes[direction], self._limits[direction].item(job.client)
+        self._links[direction][job.client].start(time, size, limit, job, self._site.item(job.client))
 
     def _shared_links(self, fleet: Fleet, direction: int) -> list[Any]:
         """The link that each client shares in one direction, if any. Sites meet only on the server's."""

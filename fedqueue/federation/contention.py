@@ -70,14 +70,16 @@ def contention(fleet: Fleet, jobs: pd.DataFrame, log: Floats, duration: float) -
     limits = np.array([(site.cores or math.inf, *site.capacities) for site in fleet.sites])
     load = dict(zip(_COLUMNS[3:], np.where(limits < math.inf, 0.0, np.nan).T, strict=True))
     for direction, (name, stages) in enumerate(_DIRECTIONS.items()):
+        if not (size := fleet.transfer_bytes[direction]):
+            continue
         start, end = jobs[list(stages)].to_numpy().T
         end = end - fleet.path_latency[client]
         for k, rows in _by_site(place, ~np.isnan(start)):
-            if (capacity := fleet.sites[k].capacities[direction] / (fleet.model_bytes or 1)) < math.inf:
+            if (capacity := fleet.sites[k].capacities[direction] / size) < math.inf:
                 lost["link"][rows] += _held(start[rows], end[rows], capacity, duration)
                 load[f"{name}_utilization"][k] = np.isfinite(end[rows]).sum() / capacity / span
         if fleet.server_bandwidth is not None:
-            rows, capacity = np.flatnonzero(~np.isnan(start)), fleet.server_bandwidth / fleet.model_bytes
+            rows, capacity = np.flatnonzero(~np.isnan(start)), fleet.server_bandwidth / size
             lost["server's link"][rows] += _held(start[rows], end[rows], capacity, duration)
     row, start, end = _spells(jobs, log, duration)
     for k, rows in _by_site(place[row], row >= 0):

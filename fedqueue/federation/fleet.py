@@ -21,7 +21,7 @@ MAX_FLEET_BYTES = 200_000_000
 JITTERS = ("none", "gaussian", "lognormal", "exponential")
 
 _FORMATS = ("fedqueue fleet 1", "fedqueue fleet 2")
-_SINCE_FORMAT_2 = ("server_transfers", "sites")
+_SINCE_FORMAT_2 = ("server_transfers", "sites", "update_bytes")
 _PER_CLIENT = ("step_time", "latency", "down_bandwidth", "up_bandwidth", "uptime", "downtime", "loss")
 _COSTS = ("model_bytes", "send_time", "receive_time", "aggregate_time", "merge_time")
 
@@ -42,7 +42,8 @@ class Fleet:
         spread: The standard deviation of Gaussian or lognormal jitter, whose mean is 1.
         straggler_chance: The probability that a job is stretched by ``straggler_factor``.
         straggler_factor: See ``straggler_chance``.
-        model_bytes: The size of a model, and of an update.
+        model_bytes: The size of a model, and by default of an update.
+        update_bytes: The size of an update, if that differs.
         latency: One-way delay (each).
         down_bandwidth: From the server to a client (each).
         up_bandwidth: From a client to the server (each).
@@ -72,6 +73,7 @@ class Fleet:
     straggler_chance: float = 0.0
     straggler_factor: float = 5.0
     model_bytes: float = 0.0
+    update_bytes: float | None = None
     latency: Any = 0.0
     down_bandwidth: Any = None
     up_bandwidth: Any = None
@@ -99,9 +101,9 @@ class Fleet:
                 self._set(name, vector(name, getattr(self, name), size=self.clients, zero=zero))
         for name in _COSTS:
             self._set(name, number(name, getattr(self, name), zero=True))
-        for name in ("server_bandwidth", "timeout"):
+        for name in ("server_bandwidth", "timeout", "update_bytes"):
             if getattr(self, name) is not None:
-                self._set(name, number(name, getattr(self, name)))
+                self._set(name, number(name, getattr(self, name), zero=name == "update_bytes"))
         self._check_names()
         self._set("sites", placed(self.sites, self.clients, self.names))
         self._check_speeds()
@@ -125,6 +127,11 @@ class Fleet:
     def path_latency(self) -> Floats:
         """Each client's one-way delay, with that of its site."""
         return self.latency + np.array([*(site.latency for site in self.sites), 0.0])[self.site_of]
+
+    @property
+    def transfer_bytes(self) -> tuple[float, float]:
+        """The size of a download, and of an upload."""
+        return self.model_bytes, self.model_bytes if self.update_bytes is None else self.update_bytes
 
     @property
     def shares_links(self) -> bool:
@@ -164,7 +171,7 @@ class Fleet:
         """Write the fleet as JSON, in the oldest format that can hold it."""
         settings = {field.name: getattr(self, field.name) for field in fields(self)}
         settings["sites"] = [vars(site) for site in self.sites]
-        newer = {name: value for name in _SINCE_FORMAT_2 if (value := settings.pop(name))}
+        newer = {name: value for name in _SINCE_FORMAT_2 if (value := settings.pop(name)) not in (None, [])}
         settings["outages"] = [(i, start, None if end == math.inf else end) for i, start, end in self.outages]
         content = {"format": _FORMATS[bool(newer)], **settings, **newer}
         text = json.dumps(content, default=np.ndarray.tolist, ensure_ascii=False)
@@ -233,10 +240,10 @@ class Fleet:
                 raise ValueError("server_transfers has no effect without server_bandwidth")
         for name in ("down_bandwidth", "up_bandwidth", "server_bandwidth"):
             bandwidth = getattr(self, name)
-            if bandwidth is not None and not self.model_bytes:
+            if bandwidth is not None and not any(self.transfer_bytes):
                 raise ValueError(f"{name} has no effect without model_bytes")
         for place, site in enumerate(self.sites):
-            if min(site.capacities) < math.inf and not self.model_bytes:
+            if min(site.capacities) < math.inf and not any(self.transfer_bytes):
                 raise ValueError(f"sites[{place}]: a bandwidth has no effect without model_bytes")
         if self.shares_links:
             for direction, name in enumerate(("down_bandwidth", "up_bandwidth")):

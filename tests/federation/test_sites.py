@@ -34,6 +34,15 @@ def test_each_site_and_direction_has_its_own_link():
     assert jobs["arrived"].tolist() == pytest.approx([12.5, 12.5, 5.5, 1.5])
 
 
+@pytest.mark.parametrize("link", [{"server_bandwidth": 2}, {"down_bandwidth": 1, "up_bandwidth": 1}])
+@pytest.mark.parametrize(("model", "update"), [(4, 1), (4, 0), (0, 3)])
+def test_an_update_may_have_its_own_size(link, model, update, tmp_path):
+    fq.Fleet([1, 1], model_bytes=model, update_bytes=update, **link).save(tmp_path / "fleet.json")
+    jobs = one_round(fq.Fleet.load(tmp_path / "fleet.json"))
+    assert jobs["delivered"].tolist() == pytest.approx([model] * 2)
+    assert jobs["arrived"].tolist() == pytest.approx([model + 1 + update] * 2)
+
+
 def test_what_a_site_cannot_use_of_the_servers_link_goes_to_the_rest():
     # Rates 1 and 2 at the site, and 6 outside it. When the second is done, the first stays at its own limit.
     links = {"model_bytes": 12, "down_bandwidth": [1, 99, 99], "server_bandwidth": 9}
