@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from .._jit import summing_kernel
 from ._batches import Batches
+from ._sparse import STRIP, add_product
 
 
 class Perceptron(nn.Module):
@@ -42,6 +43,8 @@ class PerceptronGradient:
     def __init__(self, module: Perceptron, batches: Batches, clip: float | None) -> None:
         self._batches, self._clip = batches, clip
         self._units, self._width = module.hidden.weight.shape
+        # On several threads the dense product is the faster.
+        self._sparse = self._width % STRIP == 0 and torch.get_num_threads() == 1
         self._table, self._labels = batches.inputs.flatten(1).numpy(), batches.targets.numpy()
         self._counts = np.zeros(max(len(self._labels), batches.size), np.int64)
         self._chosen, self._shares = np.empty(batches.size, np.int64), np.empty(batches.size, np.float32)
@@ -62,7 +65,7 @@ class PerceptronGradient:
         inputs, hidden, self._errors = self._first_rows(len(chosen))
         torch.mm(inputs, weights.as_strided((self._width, self._units), (1, self._width)), out=hidden)
         _backpropagate(weights.numpy(), self._hidden_array, labels[chosen], self._shares, self._rest)
-        self._inputs = inputs
+        self._inputs, self._count = inputs, len(chosen)
         if self._clip is not None:
             torch.mm(self._errors, inputs, out=self._first_layer(self._whole))
             self._shrink = self._clip / max(float(self._whole @ self._whole) ** 0.5, self._clip)
@@ -71,8 +74,12 @@ class PerceptronGradient:
         if self._clip is not None:
             weights.add_(self._whole, alpha=factor * self._shrink)
             return
-        self._first_layer(weights).addmm_(self._errors, self._inputs, alpha=factor)
-        _add_to_end(weights.numpy(), self._rest, factor)
+        array = weights.numpy()
+        if self._sparse:
+            add_product(array, self._hidden_array[: self._count], self._input_array, factor)
+        else:
+            self._first_layer(weights).addmm_(self._errors, self._inputs, alpha=factor)
+        _add_to_end(array, self._rest, factor)
 
     def _first_layer(self, weights: Tensor) -> Tensor:
         return weights.as_strided((self._units, self._width), (self._width, 1))
