@@ -56,6 +56,13 @@ class FedCompass(Settings):
     def on_update(self, server: Server, job: Job) -> None:
         server.state.receive(job)
 
+    def on_join(self, server: Server, client: int) -> bool:
+        server.state.pace.append(0.0)
+        server.state.assigned_at.append(server.now)
+        server.state.group_of.append(None)
+        server.send(client, self.max_steps)
+        return True
+
 
 class _Scheduler:
     """The state of one run. The bracketing of the arithmetic is APPFL's, since a floor magnifies rounding."""

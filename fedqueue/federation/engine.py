@@ -50,6 +50,10 @@ class Strategy(ABC):
         """React to a job that was given up. By default its client gets the present model."""
         server.send(job.client, job.steps)
 
+    def on_join(self, server: "Server", client: int) -> bool:
+        """Take in a further client, which only a real federation gains. By default it is turned away."""
+        return False
+
 
 class Server:
     """What a strategy sees and commands. The server does one thing at a time, and each moves ``now`` on.

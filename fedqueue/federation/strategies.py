@@ -103,6 +103,10 @@ class FedAvg(Settings):
         if not state.awaited or (state.overdue and state.batch) or len(state.batch) == self.wait_for:
             self._close_round(server)
 
+    def on_join(self, server: Server, client: int) -> bool:
+        server.state.idle.append(client)
+        return True
+
     def _open_round(self, server: Server) -> None:
         state = server.state
         chosen = _choose(server, self.sample, self.online_only)
@@ -170,6 +174,13 @@ class _Immediate(Settings):
 
     def on_timeout(self, server: Server, job: Job) -> None:
         server.send(self._successor(server, job.client), job.steps)
+
+    def on_join(self, server: Server, client: int) -> bool:
+        if self.concurrency is None:
+            server.send(client, self.steps)
+        else:
+            server.state.idle.append(client)
+        return True
 
     def _use(self, server: Server, job: Job) -> None:
         server.aggregate((job,))
