@@ -8,6 +8,7 @@ from .events import job_table, schedule_of
 from .fleet import Fleet
 from .invariants import check_log
 from .run import Run, Stalled, simulate_federation
+from .sites import Site
 from .strategies import FedAsync, FedAvg, FedBuff, FedFa, FedProx, GeneralizedAsyncSGD
 from .summary import Summary
 from .trace import write_trace
@@ -27,6 +28,7 @@ __all__ = [
     "Recorder",
     "Run",
     "Server",
+    "Site",
     "Stalled",
     "Strategy",
     "Summary",

@@ -96,9 +96,8 @@ class Run:
     def _outcome(self) -> Outcome:
         time, code, job = self._log.T
         discarded = job[(code == DISCARD) & (time <= self.duration)].astype(np.int64)
-        return Outcome(
-            self.fleet, self.strategy, self.schedule, self.makespan, self.duration, self.jobs, discarded
-        )
+        times = self.makespan, self.duration
+        return Outcome(self.fleet, self.strategy, self.schedule, *times, self.jobs, discarded, self._log)
 
     def to_frame(self) -> pd.DataFrame:
         """The log, ``events``."""

@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._checks import Integers
+from .._checks import Floats, Integers
 from ..schedule import Schedule
+from .contention import Contention, contention
 from .engine import Strategy
 from .fleet import Fleet
 from .strategies import GeneralizedAsyncSGD
@@ -33,6 +34,7 @@ class Outcome(NamedTuple):
     duration: float
     jobs: pd.DataFrame
     discarded: Integers
+    log: Floats
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -59,6 +61,8 @@ class Summary:
         lost_clients: Clients lost for good: their last job will never come back, and there is no ``timeout``.
         settings: Those of the strategy's ``sample``, ``wait_for``, ``deadline``, ``online_only``,
             ``concurrency`` and ``max_staleness`` that are set.
+        sites: For each site: ``name``, ``clients``, ``updates``, and the share of its capacity that was used,
+            as ``core_utilization``, ``down_utilization`` and ``up_utilization``. NaN means no limit.
     """
 
     strategy: str
@@ -78,6 +82,7 @@ class Summary:
     bottleneck: str
     lost_clients: int = 0
     settings: Mapping[str, Any] = field(default_factory=dict)
+    sites: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     def to_frame(self) -> pd.DataFrame:
         """The single numbers as one row, so that runs can be concatenated."""
@@ -115,6 +120,7 @@ def summarize(run: Outcome) -> Summary:
     pace = clients["step_time"].dropna().sort_values(ascending=False, kind="stable")
     stragglers = tuple(pace.index[pace > STRAGGLER_RATIO * pace.median()].tolist())
     staleness = pd.Series(schedule.staleness, name="staleness")
+    shared = contention(fleet, jobs, run.log, run.duration)
     return Summary(
         strategy=run.strategy.name,
         makespan=run.makespan,
@@ -130,9 +136,10 @@ def summarize(run: Outcome) -> Summary:
         lost=int(jobs["lost"].count()),
         timeouts=int(jobs["timeout"].count()),
         discarded=len(run.discarded),
-        bottleneck=_bottleneck(run, server, stragglers),
+        bottleneck=_bottleneck(run, server, stragglers, shared),
         lost_clients=_lost_clients(run),
         settings=_participation(run.strategy),
+        sites=shared.sites,
     )
 
 
@@ -214,7 +221,7 @@ def _client_times(run: Outcome) -> pd.DataFrame:
     return pd.DataFrame(columns, index=everyone)
 
 
-def _bottleneck(run: Outcome, server: pd.Series, stragglers: Sequence[int]) -> str:
+def _bottleneck(run: Outcome, server: pd.Series, stragglers: Sequence[int], shared: Contention) -> str:
     jobs, fleet = run.jobs, run.fleet
     if not len(run.schedule):
         return "No update was applied, so the run is too short to show a bottleneck."
@@ -242,6 +249,8 @@ def _bottleneck(run: Outcome, server: pd.Series, stragglers: Sequence[int]) -> s
     # Stragglers cost time long before waiting for them outweighs training.
     if cause == "training" and shares["others"] >= 0.25:
         cause = "others"
+    if sentence := shared.bottleneck(cause):
+        return sentence
     slowest = f" ({_listed(fleet, stragglers)})" if stragglers else ""
     queued = phases["client"].groupby(jobs["client"]).sum().idxmax()
     what, activity = {
