@@ -1,10 +1,4 @@
-"""One reader for every table, as people and spreadsheets really save them, and one safe writer.
-
-Example:
-    >>> table = read_table("log.csv", {"client": CLIENT, "sent": ["dispatched"], "back": ["received"]})
-    >>> names = table.names("client")
-    >>> sent, back = table.instants("sent", "back")
-"""
+"""One reader for every table, as people and programs really save them, and one safe writer."""
 
 from .headings import CLIENT, DURATION, RATE
 from .reader import read_table

@@ -2,66 +2,58 @@
 
 import re
 import unicodedata
-from collections.abc import Callable, Sequence
-from datetime import datetime
+from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
+import pandas as pd
 
 from .._checks import Floats
 
-_PLAIN_COLUMN = re.compile(r"[0-9.eE+\-\n]*")
+Factor = Callable[[str], float | None]
+Bad = Callable[[int, str], Exception]  # From a cell's position, and the end of a sentence about it.
 _QUANTITY = re.compile(r"([+-]?[.,]?\d(?:[\d.,' ]*\d)?\.?)(e[+-]?\d+)?\s*([^\d\s].*|(?<=\s)1/.*)?")
-_CLOCK = re.compile(r"(\d+):([0-5]\d):([0-5]\d(?:[.,]\d+)?)")
+_CLOCK = re.compile(r"(?:(\d+)(?:-| days?,? ))?(\d+):([0-5]\d):([0-5]\d(?:[.,]\d+)?)")
+_SPAN = re.compile(r"(?:pt)?(?:(\d+)d ?)?(?:(\d+) ?h ?)?(?:(\d+) ?m(?:in)? ?)?(?:(\d+\.?\d*)s)?(?<=[dhmns])")
 _NUMBER = {
     ".": re.compile(r"[+-]?(?:\d*|[1-9]\d{0,2}(?:[,' ]\d{3})+)(?:\.\d*)?"),
     ",": re.compile(r"[+-]?(?:\d*|[1-9]\d{0,2}(?:[.' ]\d{3})+)(?:,\d*)?"),
 }
-_DATE = re.compile(r"(\d{1,4})[./-](\d{1,2})[./-](\d{1,4})(?:(?:t|,? +)(\d{1,2})(:.*?) ?(am|pm)?)?", re.I)
-_DATED = re.compile(
-    r"\d{4}([./-])\d\d?\1\d\d?(?!\d)|\d\d?([./-])\d\d?\2\d{2,4}\b|\d{8}T|.{0,16}[A-Za-z]{3}[ \d,-]{1,5}\d{4}\b"
-)
+_MONTH = r"(?<![a-z])(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
+DATED = re.compile(rf"(?i)\d{{1,4}}([./-])\d\d?\1\d|\d{{8}}T|.*{_MONTH}")
+_HAS_YEAR = rf"(?i)\d{{4}}[./-]\d\d?[./-]\d|\d{{8}}T|(?=.*{_MONTH}).*\b(19|20)\d\d\b|\d\d?-{_MONTH}-\d\d "
+_ZONE, _ZONE_NAME = r":\d\d.*(?:Z|UTC|GMT|[+-]\d\d?:?\d*)\b", r" ([A-Z]{1,3}[DESK]T)\b"
 
 
-class CellError(Exception):
-    """A cell that cannot be read: its position in the column, and the end of a sentence about it."""
-
-
-def parse_numbers(
-    cells: Sequence[str], *, decimal: str | None, separator: str, factor: Callable[[str], float | None]
-) -> Floats:
+def parse_numbers(cells: list[str], decimal: str | None, separator: str, factor: Factor, bad: Bad) -> Floats:
     """The numbers of a column. ``factor`` scales by a cell's own unit, which is mostly the empty string."""
-    if decimal != "," and separator != ";" and _PLAIN_COLUMN.fullmatch("\n".join(cells)):
-        try:
+    if decimal != "," and separator != ";" and re.fullmatch(r"[0-9.eE+\-\n]*", "\n".join(cells)):
+        with suppress(ValueError):  # The slow route names the cell.
             return np.array(cells, dtype=np.float64) * (factor("") or 1.0)
-        except ValueError:
-            pass  # The slow route names the cell.
-    parts = [_split(row, cell, factor) for row, cell in enumerate(cells)]
-    mark = decimal or _decimal_mark([digits for digits, _, _ in parts], separator)
+    parts = [_split(row, cell, factor, bad) for row, cell in enumerate(cells)]
+    mark = decimal or _decimal_mark([digits for digits, _, _ in parts], separator, bad)
     values = np.empty(len(cells))
     for row, (digits, exponent, scale) in enumerate(parts):
         if not _NUMBER[mark].fullmatch(digits):
-            raise CellError(row, f"which is not a number when the decimal mark is {mark!r}")
+            raise bad(row, f"which is not a number when the decimal mark is {mark!r}")
         values[row] = scale * float(re.sub(rf"[^\d+\-{mark}]", "", digits).replace(",", ".") + exponent)
     return values
 
 
-def _split(row: int, cell: str, factor: Callable[[str], float | None]) -> tuple[str, str, float]:
+def _split(row: int, cell: str, factor: Factor, bad: Bad) -> tuple[str, str, float]:
     """A cell's digits, its exponent and the scale of its unit."""
     text = unicodedata.normalize("NFKC", cell).casefold().replace("−", "-").replace("’", "'")
-    if (clock := _CLOCK.fullmatch(text)) and factor("s"):
-        return "1", "", 3600 * float(clock[1]) + 60 * float(clock[2]) + float(clock[3].replace(",", "."))
-    quantity = _QUANTITY.fullmatch(text)
-    scale = factor(quantity[3] or "") if quantity else None
-    if quantity is None or scale is None:
-        raise CellError(row, "which is not a number")
-    return quantity[1], quantity[2] or "", scale
+    if (quantity := _QUANTITY.fullmatch(text)) and (scale := factor(quantity[3] or "")):
+        return quantity[1], quantity[2] or "", scale
+    if (clock := _CLOCK.fullmatch(text) or _SPAN.fullmatch(text)) and factor("s"):
+        return "1", "", np.dot([float(n.replace(",", ".")) for n in clock.groups("0")], [86400, 3600, 60, 1])
+    raise bad(row, "which is not a number" + " or a time such as 0:01:30" * (":" in text))
 
 
-def _decimal_mark(numbers: Sequence[str], separator: str) -> str:
+def _decimal_mark(numbers: list[str], separator: str, bad: Bad) -> str:
     """The mark that some number of the column settles, or else the one that the separator implies."""
     for text in numbers:
-        fits = [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(text)]
-        if len(fits) == 1:
+        if len(fits := [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(text)]) == 1:
             return fits[0]
     # Every mark left is followed by exactly three digits, so it could also group thousands.
     commas = [row for row, text in enumerate(numbers) if "," in text]
@@ -70,57 +62,27 @@ def _decimal_mark(numbers: Sequence[str], separator: str) -> str:
         return "."
     if not points and separator == ";":
         return ","
-    raise CellError(
-        (commas or points)[0],
-        "where the mark could be a decimal mark or group thousands; give the decimal mark, or add a digit",
-    )
+    cause = "where the mark could be a decimal mark or group thousands; give the decimal mark, or add a digit"
+    raise bad((commas or points)[0], cause)
 
 
-def looks_dated(cell: str) -> bool:
-    """Whether a cell starts like a date."""
-    return _DATED.match(cell) is not None
-
-
-def parse_timestamps(cells: Sequence[str]) -> Floats:
+def parse_timestamps(cells: list[str], bad: Bad) -> Floats:
     """Seconds since the earliest timestamp. Day or month may come first if only one order makes sense."""
-    outcomes, failures = [], []
-    for day_first in (True, False):
-        try:
-            outcomes.append(_elapsed(cells, day_first))
-        except CellError as failure:
-            failures.append(failure)
-    if not outcomes:
-        raise max(failures, key=lambda failure: failure.args[0])
-    differ = outcomes[0] != outcomes[-1]
-    if differ.any():
-        raise CellError(int(differ.argmax()), "where day or month could come first; write it as 2025-03-19")
-    return outcomes[0]
-
-
-def _elapsed(cells: Sequence[str], day_first: bool) -> Floats:
-    moments: list[datetime] = []
-    for row, cell in enumerate(cells):
-        try:
-            moments.append(_moment(cell, day_first))
-        except ValueError:
-            raise CellError(row, "which is not a timestamp such as 2025-03-19T20:29:46.169") from None
-        if (moments[row].tzinfo is None) != (moments[0].tzinfo is None):
-            raise CellError(row, "but either all timestamps or none must have a time zone")
-    first = min(moments)
-    return np.array([(moment - first).total_seconds() for moment in moments])
-
-
-def _moment(cell: str, day_first: bool) -> datetime:
-    try:
-        return datetime.fromisoformat(cell)
-    except ValueError:
-        parts = _DATE.fullmatch(cell.replace(" UTC", "Z"))
-        if parts is None:
-            raise
-    first, second, third, hour, rest, half = parts.groups()
-    if len(first) == 4:
-        year, month, day = first, second, third
-    else:
-        year, month, day = (third, second, first) if day_first else (third, first, second)
-    hours = int(hour) % 12 + 12 * (half.lower() == "pm") if half else int(hour or 0)
-    return datetime.fromisoformat(f"{year}-{month:0>2}-{day:0>2}T{hours:02}{rest or ':00'}")
+    # Left to itself, pandas would swap day and month cell by cell, and read GMT+1 as an hour behind.
+    text = pd.Series(cells, dtype=object).replace(r"(?<=/\d{4}):|(GMT|UTC)(?=[+-])|\(.*\)$", " ", regex=True)
+    if text.str.extract(_ZONE_NAME)[0].nunique(dropna=False) == 1:  # A zone that all share does not matter.
+        text = text.str.replace(_ZONE_NAME, "", regex=True)
+    orders = []
+    for order in (r"\3-\2-\1", r"\3-\1-\2"):
+        dated = text.str.replace(r"^(\d\d?)[./-](\d\d?)[./-](\d{4})", order, regex=True)
+        dated = dated.where(dated.str.match(_HAS_YEAR))
+        times = pd.to_datetime(dated, format="mixed", utc=True, errors="coerce")
+        orders.append((times - times.min()).dt.total_seconds())
+    if not (sound := [seconds.to_numpy(copy=True) for seconds in orders if not seconds.hasnans]):
+        row = max(seconds.isna().argmax() for seconds in orders)
+        raise bad(row, "which is not a timestamp such as 2025-03-19T20:29:46.169")
+    if (zoned := text.str.contains(_ZONE)).nunique() > 1:
+        raise bad((zoned != zoned[0]).argmax(), "but all timestamps or none must have a time zone")
+    if (differ := sound[0] != sound[-1]).any():
+        raise bad(differ.argmax(), "where day or month could come first; write it as 2025-03-19")
+    return sound[0]

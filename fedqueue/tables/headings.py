@@ -1,49 +1,67 @@
-"""What a column heading means: its words, and the unit that it may carry."""
+"""What a column heading means: its role, and the unit that it may carry."""
 
 import re
 import unicodedata
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
 
+# Of several headings for one role, the key wins, then a sure one, then a usual one, then a lesser one.
+_SURE = ("client name", "client id", "clientid", "cid")
+_HOSTS = ("host", "hostname", "machine", "participant", "partition id")
+_IDS = [f"{noun} {tag}" for noun in ("site", "worker", "device", "node") for tag in ("id", "name")]
+_WORK = ("fit", "train", "training", "local training", "compute", "computation", "execution", "round", "run")
+_TIMES = [f"{work} {noun}" for work in _WORK for noun in ("time", "duration", "seconds", "secs", "s", "ms")]
+_LESSER = ("elapsed", "elapsed time", "runtime", "walltime", "wall time", "mean duration", *_TIMES)
+_RANKS = dict.fromkeys(_SURE, 1) | dict.fromkeys(_HOSTS + _LESSER, -1)
+_AT = ("", " time", " at", " timestamp", " ts")
+_TASK = ("mean time", "task time", "mean task time", "service time", "task seconds", "duration", "mean")
 #: Other headings for a column of client names.
-CLIENT = ("name", "client name", "client id", "site", "worker", "device", "node", "id")
+CLIENT = ("name", *_SURE, "site", "worker", "device", "node", "id", "json_key", *_IDS, *_HOSTS)
 #: Other headings for a column of durations. A unit may follow, as in ``time (ms)`` or ``mean_seconds``.
-DURATION = (
-    *("time", "mean time", "task time", "mean task time", "service time", "duration", "mean"),
-    *("milliseconds", "ms", "minutes", "hours", "secs", "sec", "task seconds"),
-)
+DURATION = ("time", *_TASK, "milliseconds", "ms", "minutes", "hours", "secs", "sec", *_LESSER)
 #: Other headings for a column of rates.
 RATE = ("service rate", "task rate", "tasks per second", "tasks per minute", "tasks per hour")
 #: Other headings for the time at which a job left the server, and for the time at which it came back.
-DISPATCHED = (
-    *("dispatch", "dispatch time", "dispatched at", "sent", "send time"),
-    *("start", "start time", "started"),
-)
-RECEIVED = ("returned", "return", "return time", "returned at", "received at", "end", "end time", "finished")
+DISPATCHED = [v + at for v in ("dispatch", "dispatched", "sent", "send", "start", "started") for at in _AT]
+RECEIVED = [v + at for v in ("received", "returned", "return", "end", "finish", "finished") for at in _AT]
 
 _SECONDS_IN = {
-    spelling: seconds
-    for seconds, spellings in {
-        1e-9: "ns nanosecond nanoseconds",
-        1e-6: "us μs microsecond microseconds",
-        1e-3: "ms msec millisecond milliseconds",
-        1.0: "s sec secs second seconds",
-        60.0: "min mins minute minutes",
-        3600.0: "h hr hrs hour hours",
-        86400.0: "day days",
-    }.items()
-    for spelling in spellings.split()
+    **dict.fromkeys(("ns", "nanos", "nanosecond", "nanoseconds"), 1e-9),
+    **dict.fromkeys(("us", "μs", "usec", "micros", "microsecond", "microseconds"), 1e-6),
+    **dict.fromkeys(("ms", "msec", "msecs", "millis", "millisecond", "milliseconds"), 1e-3),
+    **dict.fromkeys(("s", "sec", "secs", "second", "seconds", "sek", "sekunden", "secondes"), 1.0),
+    **dict.fromkeys(("min", "mins", "minute", "minutes", "minuten"), 60.0),
+    **dict.fromkeys(("h", "hr", "hrs", "hour", "hours", "stunden", "heures"), 3600.0),
+    **dict.fromkeys(("day", "days"), 86400.0),
 }
-_BRACKETS = re.compile(r"(.*?)\s*[(\[](.*)[)\]]")
-_UNIT_AT_END = re.compile(rf"(.+?) (?:in )?((?:per )?(?:{'|'.join(_SECONDS_IN)})|hz)")
+_UNITS = "|".join(_SECONDS_IN)
+_UNIT_AT_END = re.compile(rf"(.+?)(?:[ .,]+(?:in )?|(?=/))((?:per |/ ?)?(?:{_UNITS})|hz)")
+# Before other words, "min" is mostly a minimum.
+_UNIT_WITHIN = re.compile(rf"\b(?!(?:min|s|h|us|day|second) (?!per))(?:per )?(?:{_UNITS})\b")
 
 
-@dataclass(frozen=True)
-class Heading:
+class Heading(NamedTuple):
     """A heading as typed, its plain words without the unit, and that unit (or an empty string)."""
 
     typed: str
     words: str
     unit: str
+
+
+def matches(keys: Mapping[str, str], named: Mapping[str, str], header: list[str]) -> dict[str, list[Heading]]:
+    """The headings that fit each key best: the one ``named`` for it, or those whose words are in ``keys``."""
+    bare = {key: name if alike(name, header) else name.rsplit("(", 1)[0] for key, name in named.items()}
+    taken = {typed: key for key, name in bare.items() for typed in alike(name, header)}
+    found: dict[str, list[tuple[int, Heading]]] = {}
+    for heading in (_heading(typed, keys) for typed in header if typed):
+        if key := taken.get(heading.typed):  # The user may add a unit, in brackets, to the heading's name.
+            heading = heading._replace(unit=_heading(named[key], ()).unit or heading.unit)
+        if key or ((key := keys.get(heading.words)) and key not in named):
+            rank = 2 if heading.words == plain(key) else _RANKS.get(heading.words, 0)
+            found.setdefault(key, []).append((rank, heading))
+    # A bare "time" may be a clock reading, so it outranks nothing.
+    top = {key: max(-1 if h.words == "time" != key else rank for rank, h in found[key]) for key in found}
+    return {key: [heading for rank, heading in found[key] if rank >= top[key]] for key in found}
 
 
 def plain(text: str) -> str:
@@ -52,26 +70,27 @@ def plain(text: str) -> str:
     return " ".join(spaced.casefold().split())
 
 
-def readings(typed: str) -> list[Heading]:
-    """The ways to read a heading, the most literal first."""
-    typed, words, unit = typed.strip(), plain(typed), ""
-    if bracketed := _BRACKETS.fullmatch(words):
+def alike(wanted: str, texts: list[str]) -> list[str]:
+    """The texts that differ from ``wanted`` at most in case, spacing or a trailing ``.0``."""
+    loose = [plain(re.sub(r"\.0+$", "", text).lower().replace("-", "−")) for text in (*texts, wanted)]
+    return [text for k, text in enumerate(texts) if loose[k] == loose[-1]]
+
+
+def _heading(typed: str, known: Iterable[str]) -> Heading:
+    words, unit = re.sub(r"^(metrics|timings?|stats)[./]", "", plain(typed)), ""
+    if bracketed := re.fullmatch(r"(.*?)\s*[(\[]([^(\[]*)[)\]]", words):
         words, unit = bracketed[1], bracketed[2].strip()
-    ending = _UNIT_AT_END.fullmatch(words)
-    unit = unit or (ending[2] if ending else words if words in _SECONDS_IN else "")
-    return [Heading(typed, words, unit), *([Heading(typed, ending[1], unit)] if ending else [])]
+    ending, within = _UNIT_AT_END.fullmatch(words), _UNIT_WITHIN.search(words)
+    unit = unit or (ending[2] if ending else within[0] if within else "")
+    return Heading(typed, ending[1] if ending and words not in known else words, unit)
 
 
 def time_factor(unit: str) -> float | None:
     """The seconds in a unit such as ``ms`` or ``s/task``; None if it is no unit of time."""
-    return _SECONDS_IN.get(re.split(r"\s*/|\sper\s", unit.removeprefix("in "))[0])
+    return _SECONDS_IN.get(re.split(r"\s*/|\sper\s", unit.removeprefix("in ").lstrip("/ "))[0])
 
 
 def rate_factor(unit: str) -> float | None:
     """What one of a unit such as ``1/min`` or ``tasks per hour`` is per second; None if it is no rate."""
-    if unit == "hz":
-        return 1.0
-    per = re.fullmatch(r"(\w*)\s*(?:/|\bper\s)\s*(\w+)", unit)
-    if per is None or per[1] in _SECONDS_IN or per[2] not in _SECONDS_IN:
-        return None
-    return 1 / _SECONDS_IN[per[2]]
+    per = re.fullmatch(rf"(?!(?:{_UNITS})\b)\w*\s*(?:/|\bper\s)\s*({_UNITS})", unit)
+    return 1 / _SECONDS_IN[per[1]] if per else 1.0 if unit == "hz" else None

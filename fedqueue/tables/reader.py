@@ -1,124 +1,125 @@
-"""Finding the header and the separator of a table, and splitting it into cells."""
+"""Finding the header of a table, and the columns and rows that are wanted."""
 
 import csv
 import io
-import os
-from collections.abc import Iterable, Mapping, Sequence
-from itertools import islice
+import re
+from collections.abc import Iterable, Mapping
+from functools import partial
+from typing import Any
+
+import pandas as pd
 
 from .._checks import choice
 from .._files import PathLike
-from .headings import Heading, plain, readings
+from .formats import Known, read_texts
+from .headings import alike, matches, plain
 from .table import Table
-from .text import InputError, read_text
+from .text import MAX_BYTES, MAX_ROWS, InputError
 
-MAX_ROWS = 5_000_000
 _HEADER_WITHIN = 50
-_LONGEST_HEADER = 20_000
-
-Columns = Mapping[str, Iterable[str]]
-Matches = dict[str, list[tuple[int, Heading]]]
+_LOGGED = re.compile(r"\b(INFO|DEBUG|WARNING)\b|\d\d:\d\d:\d\d")
+_NO_TABLE = "this is not a table with a header; the guide book/howto/calibrate.md shows how to record a run"
 
 
 def read_table(
-    path: PathLike,
-    required: Columns,
-    optional: Columns | None = None,
+    path: PathLike | pd.DataFrame,
+    required: Mapping[str, Iterable[str]],
+    optional: Mapping[str, Iterable[str]] | None = None,
     *,
     encoding: str | None = None,
     decimal: str | None = None,
+    columns: Mapping[str, str] | None = None,
+    where: Mapping[str, Any] | None = None,
+    sheet: str | None = None,
 ) -> Table:
-    """Read the named columns of a table with commas, semicolons or tabs, plain or gzipped.
-
-    Titles above the header, empty rows and other columns are skipped. Headings match in any case, with
-    spaces or underscores, and with or without a unit.
+    """Read columns of CSV, .xlsx, JSON or JSON lines. A mistake raises an :class:`InputError`.
 
     Args:
-        path: The file.
-        required: For each column, its key and any other headings that mean it, as in
-            ``{"client": CLIENT, "version": []}``. The key is itself a heading, and wins over the others.
+        path: The file, plain or gzipped, or a data frame.
+        required: Each column's key, and other headings that mean it: ``{"client": CLIENT, "version": []}``.
         optional: The same, for columns that may be absent.
         encoding: See :func:`read_text`.
         decimal: ``"."`` or ``","``, needed only where the numbers do not settle it.
-
-    Raises:
-        InputError: With the file, the line and the cause.
+        columns: The heading of a key, where it is none of the usual ones: ``{"client": "Gerät"}``.
+        where: The value, or list of values, that a row must have under a heading: ``{"stage": "fit"}``.
+        sheet: The sheet of a workbook, needed only if several have the columns.
     """
-    if decimal is not None:
-        choice("decimal", decimal, (".", ","))
-    text = read_text(path, encoding=encoding)
-    if text.count("\n") > MAX_ROWS + _HEADER_WITHIN:
-        raise InputError(path, None, f"the table has more rows than the limit of {MAX_ROWS:,}")
-    wanted = {key: [key, *others] for key, others in {**required, **(optional or {})}.items()}
-    stream = io.StringIO(text)
-    top = list(islice(stream, _HEADER_WITHIN))
-    header_line, separator, header, matches = _find_header(path, top, wanted, list(required))
-    chosen = {key: _only(path, header_line, key, found) for key, found in matches.items()}
+    decimal = None if decimal is None else choice("decimal", decimal, (".", ","))
+    name, wanted = "the frame" if isinstance(path, pd.DataFrame) else path, {**required, **(optional or {})}
+    keys = {plain(word): key for key in wanted for word in wanted[key]} | {plain(key): key for key in wanted}
+    named = {keys.get(plain(k)) or choice("a role", k, wanted): str(v) for k, v in (columns or {}).items()}
+    known = partial(matches, keys, named)
+    texts, first = read_texts(path, known, encoding, decimal or ".")
+    titles = list(texts) if sheet is None else [choice("sheet", sheet, texts)]
+    tops = {title: _header(texts[title], known, required) for title in titles}
+    if len(rivals := [title for title in titles if tops[title][0] >= (len(required), 2)]) > 1:
+        raise InputError(name, None, f"the sheets {_listed(rivals)} all fit; pick one with --sheet")
+    _, above, separator, header = tops[title := max(titles, key=lambda title: tops[title][0])]
+    if not any(header):
+        raise InputError(name, None, "the file is empty, or starts with too many empty lines")
+    line, found, problems = above + first, known(header), {}
+    for key in (key for key in wanted if len(found.get(key, ())) != 1):
+        cause = f"the header needs a column {named.get(key, key)!r}; found {_listed(header)}"
+        if key in found:
+            cause = f"both {found[key][0].typed!r} and {found[key][1].typed!r} could be the column {key!r}"
+        problems[key] = InputError(name, line, f"{cause}. Name it with --column {key}=HEADING")
+        if key in named or key in required or not found:
+            prose = _LOGGED.search(" ".join(header)) or (len(header) == 1 and not found)
+            raise InputError(name, None, _NO_TABLE) if prose else problems[key]
+    rows = _rows(name, (texts[title] + "\n").split("\n", above + 1)[-1], line, separator, header)
+    for heading, values in (where or {}).items():
+        rows = _kept(name, rows, str(heading), values)
+    headings = {key: found[key][0] for key in found}
+    cells = {key: rows.iloc[:, header.index(headings[key].typed)].tolist() for key in found}
+    return Table(str(name), rows.index.tolist(), headings, cells, separator, decimal, rows, problems)
 
-    stream.seek(sum(map(len, top[:header_line])))
-    rows = csv.reader(stream, delimiter=separator, skipinitialspace=True, strict=True)
-    width = max(index for index, heading in enumerate(header) if heading.strip()) + 1
-    cells: dict[str, list[str]] = {key: [] for key in chosen}
-    targets = [(cells[key], index) for key, (index, _) in chosen.items()]
-    lines, line = [], header_line + 1
+
+def _header(text: str, known: Known, required: Iterable[str]) -> tuple[Any, int, str, list[str]]:
+    """The rank, place, separator and cells of the line that shows the most wanted columns."""
+    candidates: list[Any] = [((0, 0, 0, 0), 0, ",", [])]
+    for above, line in enumerate(text.split("\n", _HEADER_WITHIN)[:_HEADER_WITHIN]):
+        for separator in ",;\t|" if line.strip() else "":
+            cells = next(csv.reader([line[:20_000]], delimiter=separator, skipinitialspace=True))
+            found = known(header := [typed.strip() for typed in cells])
+            rank = (len(found.keys() & required), len(found), sum(map(bool, header)), len(header))
+            candidates.append((rank, above, separator, header))
+    return max(candidates, key=lambda candidate: candidate[0])
+
+
+def _rows(path: PathLike, body: str, start: int, separator: str, header: list[str]) -> pd.DataFrame:
+    """The text under each heading, by line."""
+    width = max(index for index, heading in enumerate(header) if heading) + 1
+    if body.count("\n") - 1 > min(MAX_ROWS, MAX_BYTES // width):
+        raise InputError(path, None, f"there are more rows than the limit of {MAX_ROWS:,}, or too many cells")
+    reader = csv.reader(io.StringIO(body), delimiter=separator, skipinitialspace=True, strict=True)
+    rows, line = {}, start + 1
     try:
-        for row in rows:
-            if "".join(row).strip():
-                if len(row) > width and "".join(row[width:]).strip():
-                    cause = (
-                        f"the row has more cells than the header's {width}; quote any cell with {separator!r}"
-                    )
-                    raise InputError(path, line, cause)
-                if row == header:
-                    raise InputError(path, line, "the header appears again; delete this row")
-                row += [""] * (width - len(row))
-                for column, index in targets:
-                    column.append(row[index].strip())
-                lines.append(line)
-            line = header_line + rows.line_num + 1
+        for row in (list(map(str.strip, row)) for row in reader):
+            if any(row[width:]):
+                cause = f"the row has more cells than the header's {width}; quote any cell with {separator!r}"
+                raise InputError(path, line, cause)
+            if row == header:
+                raise InputError(path, line, "the header appears again; delete this row")
+            if "".join(row).strip("-:+=" if separator == "|" else ""):  # Markdown rules off its header.
+                rows[line] = (*row[:width], *[""] * (width - len(row)))
+            line = start + reader.line_num + 1
     except csv.Error as error:
         raise InputError(path, line, f"a quotation mark is misplaced or never closed ({error})") from None
-    if not lines:
-        raise InputError(path, header_line, "there are no rows under the header")
-    headings = {key: heading for key, (_, heading) in chosen.items()}
-    return Table(os.fspath(path), lines, headings, cells, separator, decimal)
+    if not rows:
+        raise InputError(path, start, "there are no rows under the header")
+    return pd.DataFrame(list(rows.values()), list(rows), header[:width], dtype=object)
 
 
-def _find_header(
-    path: PathLike, top: Sequence[str], wanted: Mapping[str, list[str]], required: Sequence[str]
-) -> tuple[int, str, list[str], Matches]:
-    """The line and the separator that show the most wanted columns."""
-    keys: dict[str, str] = {}
-    for key, spellings in wanted.items():
-        keys.update({plain(spelling): key for spelling in spellings})
-    keys.update({plain(key): key for key in wanted})
-    candidates = []
-    for number, line in enumerate(top, start=1):
-        for separator in ",;\t" if line.strip() else "":
-            header = next(csv.reader([line[:_LONGEST_HEADER]], delimiter=separator, skipinitialspace=True))
-            matches: Matches = {}
-            for index, typed in enumerate(header):
-                heading = next((each for each in readings(typed) if each.words in keys), None)
-                if heading:
-                    matches.setdefault(keys[heading.words], []).append((index, heading))
-            filled = sum(bool(typed.strip()) for typed in header)
-            rank = (sum(key in matches for key in required), len(matches), filled, len(header))
-            candidates.append((rank, (number, separator, header, matches)))
-    if not candidates:
-        raise InputError(path, None, "the file is empty, or starts with too many empty lines")
-    number, separator, header, matches = max(candidates, key=lambda candidate: candidate[0])[1]
-    missing = next((key for key in required or wanted if key not in matches), None)
-    if missing and (required or not matches):
-        seen = ", ".join(repr(typed.strip()[:30]) for typed in header[:10])
-        others = f" (or {', '.join(map(repr, wanted[missing][1:4]))})" if wanted[missing][1:] else ""
-        raise InputError(path, number, f"the header needs a column {missing!r}{others}; found {seen}")
-    return number, separator, header, matches
+def _kept(path: PathLike, rows: pd.DataFrame, heading: str, values: Any) -> pd.DataFrame:
+    if len(typed := alike(heading, list(rows))) != 1:
+        raise InputError(path, None, f"--where needs one column {heading!r}; found {_listed(rows.columns)}")
+    present, wanted = list(rows[typed[0]].unique()), []
+    for value in map(str, values if pd.api.types.is_list_like(values) and len(values) else [values]):
+        if not (same := alike(value, present)):
+            raise InputError(path, None, f"no row left has {heading}={value}; found {_listed(present)}")
+        wanted += same
+    return rows[rows[typed[0]].isin(wanted)]
 
 
-def _only(path: PathLike, line: int, key: str, found: list[tuple[int, Heading]]) -> tuple[int, Heading]:
-    best = [each for each in found if each[1].words == plain(key)] or found
-    if len(best) > 1:
-        one, other = (heading.typed for _, heading in best[:2])
-        cause = f"both {one!r} and {other!r} could be the column {key!r}; give that name to one of them only"
-        raise InputError(path, line, cause)
-    return best[0]
+def _listed(texts: Any) -> str:
+    return ", ".join(repr(text[:60]) for text in texts[:40] if text) + ", ..." * (len(texts) > 40)

@@ -13,15 +13,13 @@ _FORMULA = re.compile(r"'*\s*[=+\-@]")
 
 
 def write_csv(frame: pd.DataFrame, path: PathLike) -> None:
-    """Write a table without its index, gzipped if ``path`` ends in ``.gz``.
+    """Write a table without its index, gzipped if ``path`` ends in ``.gz``. A failure changes no file.
 
-    Text that a spreadsheet would run as a formula gets a leading apostrophe, which :func:`read_table`
-    removes. A file with accents gets a byte-order mark, without which Excel garbles them. An existing
-    file is replaced only once the new one is complete.
+    A formula gets a leading apostrophe, which :func:`read_table` removes. Accents get Excel's byte-order mark.
     """
-    safe = frame.rename(columns=_guarded)
+    safe = frame.rename(columns=guarded)
     for name in safe.select_dtypes(exclude=["number", "bool"]):
-        safe[name] = safe[name].map({value: _guarded(value) for value in safe[name].dropna().unique()})
+        safe[name] = safe[name].map({value: guarded(value) for value in safe[name].dropna().unique()})
     text = safe.to_csv(index=False, lineterminator="\n")
     data = text.encode("ascii" if text.isascii() else "utf-8-sig")
     with replacing(path) as scratch:
@@ -29,9 +27,8 @@ def write_csv(frame: pd.DataFrame, path: PathLike) -> None:
 
 
 def unguarded(text: str) -> str:
-    """A cell without the apostrophe that :func:`write_csv` adds."""
     return text[1:] if text.startswith("'") and _FORMULA.match(text) else text
 
 
-def _guarded(value: object) -> object:
+def guarded(value: object) -> object:
     return f"'{value}" if isinstance(value, str) and _FORMULA.match(value) else value
