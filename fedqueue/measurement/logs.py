@@ -2,6 +2,7 @@
 
 import threading
 import time as clocks
+import warnings
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -12,8 +13,11 @@ from .._checks import choice, count, number
 from .._files import PathLike
 from ..federation.events import COLUMNS, EVENTS, event_codes
 from ..tables import CLIENT, Table, read_table, write_csv
+from ..tables.cells import DATED
+from .mixtures import mixture
 
 LOG_FORMAT = 1
+_REQUIRED = {"time": ["timestamp"], "event": [], "client": [word for word in CLIENT if word != "name"]}
 _OPTIONAL: dict[str, list[str]] = {name: [] for name in ("version", "steps", "job", "name", "log_format")}
 
 
@@ -29,22 +33,33 @@ def read_log(*paths: PathLike, **options: Any) -> pd.DataFrame:
     Only ``time``, ``event`` and ``client`` are required. Without ``job``, a client must hold one job at a time.
 
     Args:
-        paths: CSV files, as :func:`write_log`, a :class:`Recorder` or your own code wrote them.
-        options: ``encoding`` and ``decimal``, for files in which they are ambiguous.
+        paths: Tables, as :func:`write_log`, a :class:`Recorder` or your own code wrote them.
+        options: ``columns``, ``where`` and the others of :func:`fedqueue.tables.read_table`.
     """
     if not paths:
         raise ValueError("paths is empty: give at least one file")
-    required: dict[str, list[str]] = {
-        "time": ["timestamp"],
-        "event": [],
-        "client": [word for word in CLIENT if word != "name"],
-    }
-    tables = [read_table(path, required, _OPTIONAL, **options) for path in paths]
+    return log_of(paths, options, refuse_mixture=False)
+
+
+def log_of(sources: Iterable[Any], options: dict[str, Any], *, refuse_mixture: bool) -> pd.DataFrame:
+    """The merged log, with a warning or an error if a column splits its jobs into clearly different kinds."""
+    tables = [read_table(source, _REQUIRED, _OPTIONAL, **options) for source in sources]
     for table in tables if len(tables) > 1 else ():
-        if ":" in table.cells["time"][0]:
+        if DATED.match(table.cells["time"][0]) or ":" in table.cells["time"][0]:
             raise table.error(0, "logs can be merged only if their times are numbers on one clock")
     raw = pd.concat([_raw_rows(table).assign(file=k) for k, table in enumerate(tables)], ignore_index=True)
-    return _complete(raw, lambda row, cause: tables[raw["file"][row]].error(raw["row"][row], cause))
+    log = _complete(raw, lambda row, cause: tables[raw["file"][row]].error(raw["row"][row], cause))
+    receipts = log[log["event"] == "server_receive"].groupby("job")["time"].first()
+    sends = log[log["event"] == "server_send"].join(raw[["file", "row"]])
+    sends["seconds"] = (sends["job"].map(receipts) - sends["time"]) / sends["steps"].clip(lower=1)
+    for _, own in sends[sends["seconds"] > 0].groupby("file"):
+        table = tables[own["file"].iloc[0]]
+        others = table.text.drop(columns=[each.typed for each in table.headings.values()]).iloc[own["row"]]
+        if cause := mixture(others, own["client"], own["seconds"], options.get("where") or ()):
+            if refuse_mixture:
+                raise table.error(None, cause)
+            warnings.warn(f"{table.path}: {cause}", stacklevel=3)
+    return log.reset_index(drop=True)
 
 
 class Recorder:
@@ -94,7 +109,8 @@ class Recorder:
     @property
     def events(self) -> pd.DataFrame:
         """The log so far, in the form of ``run.events``. It needs the server's events."""
-        return _complete(self._frame().fillna(-1).assign(job=-1), lambda _, cause: ValueError(cause))
+        raw = self._frame().fillna(-1).assign(job=-1)
+        return _complete(raw, lambda _, cause: ValueError(cause)).reset_index(drop=True)
 
     def save(self, path: PathLike) -> None:
         """Write what this process recorded, for :func:`read_log`."""
@@ -162,7 +178,7 @@ def _complete(raw: pd.DataFrame, error: Callable[[int, str], Exception]) -> pd.D
     for name in ("version", "steps"):
         log[name] = log[name].where(log[name] >= 0, log["job"].map(sent[name])).astype(np.int64)
     log["event"] = pd.Categorical(log["event"], EVENTS)
-    return log[[name for name in (*COLUMNS, "name") if name in log]].reset_index(drop=True)
+    return log[[name for name in (*COLUMNS, "name") if name in log]]
 
 
 def _number_jobs(log: pd.DataFrame) -> list[int]:

@@ -1,27 +1,21 @@
 """Client speeds from a table of means or rates, or from a log."""
 
+import warnings
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
-from .._checks import Floats, vector
+from .._checks import Floats, choice, vector
 from .._files import PathLike
 from ..measurement import calibrate
-from ..tables import CLIENT, DURATION, RATE, Table, read_table
-from ..tables.headings import DISPATCHED
-
-_COLUMNS = {
-    "seconds": DURATION,
-    "rate": RATE,
-    "event": (),
-    "dispatched": DISPATCHED,
-}
-# From a nanosecond to some thirty years. Anything else is a mistake, such as a timestamp.
-_LONGEST = 1e9
+from ..measurement.overlap import OVERLAPS
+from ..measurement.timings import durations, is_named, kind_of, report_stated_overlap, timing_table
+from ..tables import Table
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -32,21 +26,25 @@ class Clients:
         names: One for each client.
         rates: Tasks per second.
         timings: Each client's measured task times, if there are any.
+        delay: Each client's round trip in seconds, down plus up, if it is known. It is no part of a task's time.
     """
 
     names: Sequence[str]
     rates: Floats
     timings: Sequence[Floats] | None = None
+    delay: Floats | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "names", tuple(map(str, self.names)))
         object.__setattr__(self, "rates", vector("rates", self.rates, size=len(self.names)))
+        if self.delay is not None:
+            object.__setattr__(self, "delay", vector("delay", self.delay, size=len(self.names), zero=True))
 
     @classmethod
-    def measured(cls, timings: Mapping[str, ArrayLike]) -> "Clients":
+    def measured(cls, timings: Mapping[str, ArrayLike], delay: Any = None) -> "Clients":
         """Clients from a list of task times, in seconds, for each name."""
         samples = [vector(f"timings[{name!r}]", seconds) for name, seconds in timings.items()]
-        return cls(list(timings), np.array([1 / sample.mean() for sample in samples]), samples)
+        return cls(list(timings), np.array([1 / sample.mean() for sample in samples]), samples, delay)
 
     def __repr__(self) -> str:
         return (
@@ -54,30 +52,52 @@ class Clients:
         )
 
 
-def read_clients(path: PathLike, *, log: bool = False, **options: Any) -> Clients:
-    """Read a table with a column ``client`` and a column ``seconds`` or ``rate``.
+def read_clients(
+    path: PathLike | pd.DataFrame, *, log: bool = False, overlap: str | None = None, **options: Any
+) -> Clients:
+    """Read a table with a column ``client``, a column ``seconds`` or ``rate``, and optionally ``delay``.
 
     If most clients have several rows of seconds, the table is a log of timings. Anything that
-    :func:`fedqueue.measurement.calibrate` reads will also do; a task is then one local step.
+    :func:`fedqueue.measurement.calibrate` reads will also do; a task is then one local step. The table is
+    refused if another column splits the same clients' rows into groups with clearly different times.
 
     Args:
-        path: The file.
+        path: The file, or a data frame.
         log: Read it as a log, even though most clients have only one row.
-        **options: ``encoding`` and ``decimal``, as for :func:`fedqueue.tables.read_table`.
+        overlap: As for :func:`fedqueue.measurement.calibrate`.
+        **options: ``columns``, ``where`` and the others of :func:`fedqueue.tables.read_table`.
     """
-    table = read_table(path, {"client": CLIENT}, _COLUMNS, **options)
-    # Beside events or dispatch times, a column called "time" could be a clock reading.
-    timed = "seconds" in table and not ("dispatched" in table and table.headings["seconds"].words == "time")
-    if "event" in table or ("dispatched" in table and not timed and "rate" not in table):
-        fleet = calibrate(path, **options)
-        return Clients.measured(
-            {fleet.label(i): fleet.step_time[i] * fleet.jitter[i] for i in range(fleet.clients)}
+    table = timing_table(path, **options)
+    queued = overlap is not None and choice("overlap", overlap, OVERLAPS) == "queued"
+    kind = kind_of(table, options, prefer="instants" if queued else "durations")
+    if kind == "durations":
+        clients = _from_durations(table, log, options)
+        if overlap is None:
+            report_stated_overlap(table)
+    else:
+        fleet = calibrate(path, overlap=overlap, **options)
+        timings = {fleet.label(i): fleet.step_time[i] * fleet.jitter[i] for i in range(fleet.clients)}
+        clients = Clients.measured(timings)
+    if "delay" not in table or kind == "log":
+        return clients
+    if kind == "instants" and not is_named(table, "delay", options):
+        warnings.warn(
+            f"the column {table.headings['delay'].typed!r} is left out, since the time from dispatch to receipt "
+            "includes the round trip; if it does not here, say so with --column delay=HEADING",
+            stacklevel=2,
         )
-    if "rate" in table:
-        return Clients(table.names("client", unique=True), _rates(table))
-    if "seconds" not in table:
-        raise table.error(None, "no column says whether it holds times or rates; call it 'seconds' or 'rate'")
-    names, seconds = table.names("client"), _plausible(table, "seconds", table.durations("seconds"))
+        return clients
+    return replace(clients, delay=_delays(table, clients.names))
+
+
+def _from_durations(table: Table, log: bool, options: Mapping[str, Any]) -> Clients:
+    steps = table.integers("steps", least=1) if is_named(table, "steps", options) else None
+    seconds = durations(table, options, steps) / (1 if steps is None else steps)
+    if "rate" in table and not is_named(table, "seconds", options):
+        return Clients(
+            table.names("client", unique=True), table.rates("rate") * (1 if steps is None else steps)
+        )
+    names = table.names("client")
     rows = Counter(names)
     if len(rows) == len(names) and not log:
         return Clients(names, 1 / seconds)
@@ -95,18 +115,12 @@ def read_clients(path: PathLike, *, log: bool = False, **options: Any) -> Client
     return Clients.measured(timings)
 
 
-def _rates(table: Table) -> Floats:
-    rates = _plausible(table, "rate", table.rates("rate"))
-    if "seconds" in table and (apart := np.abs(rates * table.durations("seconds") - 1) > 0.01).any():
-        both = " and ".join(repr(table.headings[key].typed) for key in ("seconds", "rate"))
-        raise table.error(int(apart.argmax()), f"the columns {both} disagree; keep only one of them")
-    return rates
-
-
-def _plausible(table: Table, key: str, values: Floats) -> Floats:
-    if (wild := (values > _LONGEST) | (values < 1 / _LONGEST)).any():
-        row = int(wild.argmax())
-        raise table.error(
-            row, f"{table.cells[key][row]} is outside the limits of a nanosecond to 1e9 s a task"
-        )
-    return values
+def _delays(table: Table, names: Sequence[str]) -> Floats:
+    """Each client's mean delay, which has to stand on one of its rows at least."""
+    owners = table.names("client")
+    delays = pd.Series(table.durations("delay", zero=True, empty=np.nan)).groupby(np.array(owners)).mean()
+    if delays.hasnans:
+        name = delays.isna().idxmax()
+        cause = f"{table.headings['delay'].typed} is empty on every row of {name!r}; write 0 for no delay"
+        raise table.error(owners.index(name), cause)
+    return delays[list(names)].to_numpy()

@@ -1,0 +1,119 @@
+"""Noticing that a table mixes kinds of job, such as training and evaluation, whose mean would mislead."""
+
+import re
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..tables.headings import alike, plain
+
+#: Groups differ clearly if the data put them more than this factor apart, at this level of significance.
+RATIO, SIGNIFICANCE = 1.2, 1e-3
+#: A few rows can show no significance. There, every client's groups must be apart, typically by this factor.
+PLAIN_RATIO = 3.0
+#: A column with more values than this is a measurement or an identifier.
+MOST_NUMBERS, MOST_WORDS = 8, 24
+
+# Numbers that count a run's progress or record its outcome say nothing of the kind of job.
+_NO_KIND = re.compile(
+    r"\b(rounds?|rnd|runde|epoch|iter|iteration|step|version|job|task id|index|seq|json key|staleness"
+    r"|time|timestamp|duration|elapsed|seconds|secs?|s|ms|start|end|accuracy|acc|loss|lr)\b"
+)
+_LEAST_VARIANCE = 0.03**2  # Of a time's logarithm: equal readings are a sign of rounding.
+
+
+def mixture(others: pd.DataFrame, clients: Any, seconds: Any, settled: Iterable[str] = ()) -> str | None:
+    """Why the rows must not be averaged, if a column of ``others`` splits them into clearly different groups.
+
+    The headings in ``settled`` are those whose values the user has chosen.
+    """
+    jobs = pd.DataFrame({"client": pd.factorize(np.asarray(clients))[0], "log": np.log(np.asarray(seconds))})
+    if jobs["client"].is_unique:
+        return None
+    skipped = {typed for heading in settled for typed in alike(str(heading), list(map(str, others)))}
+    found = []
+    for heading, column in others.items():
+        kinds, values = pd.factorize(column.astype(str), use_na_sentinel=False)
+        if str(heading) in skipped or not 1 < len(values) <= min(MOST_WORDS, len(jobs) - 1):
+            continue
+        numeric = not any(re.search(r"[^\W\deETZ]", value) for value in values if isinstance(value, str))
+        if numeric and (
+            len(values) > min(MOST_NUMBERS, len(jobs) / 2) or _NO_KIND.search(plain(str(heading)))
+        ):
+            continue
+        if pair := _apart(jobs.assign(kind=kinds)):
+            slow, fast = (f"{time:.4g} s where it is {str(values[kind])[:40]!r}" for kind, time in pair)
+            found.append((numeric, str(heading), f"one takes {slow}, and {fast}"))
+    if not found:
+        return None
+    (_, heading, example), *rest = sorted(found, key=lambda each: each[0])
+    also = f" (as does {', '.join(repr(each[1]) for each in rest[:3])})" if rest else ""
+    flag = f'"{heading}=VALUE"' if " " in heading else f"{heading}=VALUE"
+    return (
+        f"the column {heading!r}{also} splits the same clients' rows into groups with clearly different "
+        f"times: {example}. Keep one group with --where {flag}, or repeat that for each group to mix them"
+    )
+
+
+def _apart(jobs: pd.DataFrame) -> list[tuple[int, float]] | None:
+    """The slowest and the quickest kind of the clearest client, with their times, if kinds clearly differ."""
+    groups = jobs.groupby(["client", "kind"])["log"].agg(["size", "mean", "var", "min", "max"]).fillna(0)
+    groups = groups[groups.groupby("client")["size"].transform("size") > 1]
+    if groups.empty:
+        return None
+    by_client = groups.groupby("client")
+    centre = (groups["size"] * groups["mean"]).groupby("client").sum() / by_client["size"].sum()
+    groups["offset"] = groups["mean"].sub(centre, level="client")
+    own = pd.DataFrame(
+        {
+            "between": (groups["size"] * groups["offset"] ** 2).groupby("client").sum(),
+            "within": ((groups["size"] - 1) * groups["var"]).groupby("client").sum(),
+            "kinds": by_client.size(),
+            "rows": by_client["size"].sum(),
+            "gap": by_client["mean"].max() - by_client["mean"].min(),
+        }
+    )
+    if not (_differ_alike(groups, own) or _differ_each(own)):
+        return None
+    means = groups["mean"][own["between"].idxmax()]
+    return [(kind, np.exp(means[kind])) for kind in (means.idxmax(), means.idxmin())]
+
+
+def _differ_alike(groups: pd.DataFrame, own: pd.DataFrame) -> bool:
+    """Whether a kind changes all clients' times by a common factor: a two-way analysis of variance."""
+    sizes = groups["size"].unstack(fill_value=0)
+    design = np.diag(sizes.sum()) - (sizes.T / own["rows"] @ sizes).to_numpy()
+    totals = (groups["size"] * groups["offset"]).groupby("kind").sum().to_numpy()
+    effects, _, rank, _ = np.linalg.lstsq(design, totals, rcond=1e-9)
+    explained, gap = effects @ totals, np.ptp(effects)
+    residual = own["between"].sum() + own["within"].sum() - explained
+    if _chance(explained, rank, residual, own["rows"].sum() - len(own) - rank, gap) < SIGNIFICANCE:
+        return True
+    slow, fast = (groups.xs(sizes.columns[k], level="kind") for k in (effects.argmax(), effects.argmin()))
+    margins = (slow["min"] - fast["max"]).dropna()
+    typical = slow["size"].sum() + fast["size"].sum() > own["rows"].sum() / 2
+    # One client's stray row is no group, unless that client is all there is to go by.
+    shown = len(margins) > 1 or own["rows"].sum() == 2
+    return bool(typical and shown and gap >= np.log(PLAIN_RATIO) and (margins > np.log(RATIO)).all())
+
+
+def _differ_each(own: pd.DataFrame) -> bool:
+    """Whether kinds differ in each client's own way: a test for each, and Fisher's method over them."""
+    from scipy.special import chdtrc
+
+    chances = _chance(own["between"], own["kinds"] - 1, own["within"], own["rows"] - own["kinds"], own["gap"])
+    together = chdtrc(2 * len(own), -2 * np.log(np.maximum(chances, 1e-300)).sum())
+    return bool(min(together, chances.min() * len(own)) < SIGNIFICANCE)
+
+
+def _chance(between: Any, groups: Any, within: Any, freedom: Any, gap: Any) -> Any:
+    """The p-value of an F test, for that part of the gap between log times which lies beyond ``RATIO``."""
+    from scipy.special import fdtrc
+
+    beyond = 1 - np.log(RATIO) / np.maximum(gap, np.log(RATIO))
+    variance = np.maximum(within / np.maximum(freedom, 1), _LEAST_VARIANCE)
+    return np.where(
+        freedom > 0, fdtrc(groups, np.maximum(freedom, 1), between * beyond**2 / groups / variance), 1
+    )
