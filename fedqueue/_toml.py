@@ -70,8 +70,17 @@ class Section:
         except InputError:
             raise
         except (ValueError, TypeError, OverflowError) as error:
+            if (entry := re.match(r"(\w+)\[(\d+)\]", str(error))) and int(entry[2]) < len(
+                rows := self._subtables(entry[1])
+            ):
+                raise InputError(self.path, rows[int(entry[2])], str(error)) from None
             named = (word for word in re.findall(r"\w+", str(error)) if word in self.values)
             raise self.error(next(named, None), str(error)) from None
+
+    def _subtables(self, key: str) -> list[int]:
+        """The lines of the headers such as ``[[fleet.key]]``."""
+        header = re.compile(rf"\s*\[\[\s*\w+\.{key}\s*\]\]")
+        return [row + 1 for row, line in enumerate(self.lines) if header.match(line)]
 
     def _line(self, key: str | None) -> int | None:
         assignment = re.compile(rf"\s*[\"']?{re.escape(key or '')}[\"']?\s*[=.]")

@@ -25,6 +25,8 @@ MAX_REPEATS = 100
 _STRATEGIES = ("FedAvg", "FedProx", "FedAsync", "FedFa", "FedBuff", "FedCompass", "GeneralizedAsyncSGD")
 _BESIDE_SETTINGS = ("name", "label", "step_size")
 _SOURCES = ("step_time", "calibrate", "load")
+#: The keys that say how to read the file that ``calibrate`` names, with their types.
+_READING = {"columns": dict, "where": dict, "sheet": str, "overlap": str}
 _ONE_OR_EACH = ("latency", "down_bandwidth", "up_bandwidth", "uptime", "downtime", "loss")
 
 
@@ -97,6 +99,9 @@ class Scenario:
                 fleet[name] = fleet[name][0]
         defaults = _plain({each.name: each.default for each in fields(Fleet)})
         fleet = {name: value for name, value in fleet.items() if value != defaults.get(name)}
+        for site in fleet.get("sites", ()):
+            if not site["latency"]:
+                del site["latency"]
         run = {name: getattr(self, name) for name in ("updates", "horizon", "seed", "repeats")}
         return {"format": FORMAT, **_plain(run), "fleet": fleet}
 
@@ -113,7 +118,12 @@ def _plain(value: Any) -> Any:
 
 
 def read_scenario(
-    path: PathLike, *, encoding: str | None = None, decimal: str | None = None, partial: bool = False
+    path: PathLike,
+    *,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    partial: bool = False,
+    **reading: Any,
 ) -> Scenario:
     """Read a scenario. The files that it names are looked for relative to it.
 
@@ -122,10 +132,13 @@ def read_scenario(
         encoding: For it and its tables, as for :func:`fedqueue.tables.read_table`.
         decimal: For its tables.
         partial: Accept a file without strategies, or without ``updates`` and ``horizon``.
+        **reading: ``columns``, ``where``, ``sheet`` and ``overlap``, for the file that ``calibrate`` names.
+            They go before the fleet's keys of those names, entry by entry.
 
     Raises:
         InputError: With the line and the cause, and for an unknown key the nearest valid one.
     """
+    reading = {choice("an option", key, _READING): value for key, value in reading.items() if value}
     top = Section.read(path, encoding)
     if top.values.get("format", FORMAT) != FORMAT:
         raise top.error(
@@ -145,7 +158,7 @@ def read_scenario(
         count("the number of fleet sections", len(top.tables("fleet")), most=1)
         count("the number of strategy sections", len(sections), least=0, most=MAX_STRATEGIES)
     reader = _Reader(Path(path).parent, {"encoding": encoding, "decimal": decimal}, [])
-    fleet = reader.fleet(top.tables("fleet")[0])
+    fleet = reader.fleet(top.tables("fleet")[0], reading)
     strategies: dict[str, Strategy] = {}
     step_sizes = {}
     for section in sections:
@@ -161,30 +174,49 @@ def read_scenario(
     return Scenario(fleet, strategies, updates, horizon, seed, repeats, tuple(reader.files), step_sizes)
 
 
+def _reading(section: Section, given: Mapping[str, Any]) -> dict[str, Any]:
+    """The fleet's keys that say how to read its timings, overridden by the caller's."""
+    reading = {key: section.values[key] for key in _READING if key in section.values}
+    for key, value in reading.items():
+        if not isinstance(value, _READING[key]):
+            form = {"columns": '{ client = "HEADING" }', "where": '{ HEADING = "VALUE" }'}.get(key, '"TEXT"')
+            raise section.error(key, f"write {key} = {form}, not {value!r}")
+    for key, value in given.items():
+        reading[key] = {**reading.get(key, {}), **value} if isinstance(value, Mapping) else value
+    if reading and "calibrate" not in section.values:
+        key = next(iter(reading))
+        raise section.error(key, f"{key} goes with calibrate, but this fleet is not calibrated from a file")
+    return reading
+
+
 @dataclass
 class _Reader:
     folder: Path
     options: dict[str, Any]
     files: list[Path]
 
-    def fleet(self, section: Section) -> Fleet:
-        section.allow([*(each.name for each in fields(Fleet)), *_SOURCES, "pooled", "clients"])
-        settings = dict(section.values)
+    def fleet(self, section: Section, given: Mapping[str, Any]) -> Fleet:
+        section.allow([*(each.name for each in fields(Fleet)), *_SOURCES, *_READING, "pooled", "clients"])
+        settings = {key: value for key, value in section.values.items() if key not in _READING}
         if sum(key in settings for key in _SOURCES) != 1:
             raise section.error(None, f"the fleet needs exactly one of {', '.join(_SOURCES)}")
         pooled, clients = settings.pop("pooled", False), settings.pop("clients", None)
         if not isinstance(pooled, bool) or (pooled and "calibrate" not in settings):
             raise section.error("pooled", "pooled is true or false, and goes with calibrate")
+        reading = _reading(section, given)
+        # Sites divide the fleet as it is after scaling.
+        sites = {"sites": settings.pop("sites")} if "sites" in settings else {}
         with section.blamed():
             if "calibrate" in settings:
                 source = self._file(section, "calibrate", settings.pop("calibrate"))
-                fleet = replace(calibrate(source, pooled=pooled, **self.options), **settings)
+                fleet = replace(calibrate(source, pooled=pooled, **self.options, **reading), **settings)
             elif "load" in settings:
                 fleet = replace(Fleet.load(self._file(section, "load", settings.pop("load"))), **settings)
             else:
                 step_time = settings.pop("step_time")
                 fleet = Fleet(step_time if isinstance(step_time, list) else [step_time], **settings)
-            return fleet if clients is None else fleet.scaled(clients)
+            fleet = fleet if clients is None else fleet.scaled(clients)
+            return replace(fleet, **sites) if sites else fleet
 
     def strategy(self, section: Section, fleet: Fleet) -> Strategy:
         settings = {key: value for key, value in section.values.items() if key not in _BESIDE_SETTINGS}

@@ -1,3 +1,4 @@
+import json
 from dataclasses import replace
 
 import numpy as np
@@ -5,6 +6,7 @@ import pytest
 
 import fedqueue as fq
 from fedqueue.aggregation import StalenessWeight
+from fedqueue.cli import main
 from fedqueue.scenario import Scenario, read_scenario
 from fedqueue.tables import InputError
 
@@ -148,3 +150,86 @@ def test_a_scenario_that_could_not_be_read_back_is_not_written(tmp_path):
 def test_a_partial_scenario_needs_only_a_fleet(tmp_path):
     (tmp_path / "s.toml").write_text("format = 1\n[fleet]\nstep_time = [1, 2]")
     assert read_scenario(tmp_path / "s.toml", partial=True) == Scenario(fq.Fleet([1, 2]), {})
+
+
+CROWD = """\
+format = 1
+horizon = 30
+repeats = 2
+
+[fleet]
+step_time = 1
+clients = 8
+model_bytes = 1000
+server_transfers = 2
+server_bandwidth = 1e6
+
+[[fleet.sites]]
+clients = 6
+cores = 2
+
+[[fleet.sites]]
+clients = [0, 1]
+name = "lab"
+bandwidth = 1e4
+latency = 0.1
+
+[[strategy]]
+name = "FedAvg"
+sample = 5
+wait_for = 3
+online_only = true
+
+[[strategy]]
+name = "FedBuff"
+buffer = 2
+concurrency = 4
+max_staleness = 0
+"""
+
+
+def test_sites_and_limits_on_taking_part_are_read_and_saved(read, tmp_path):
+    scenario = read(SCENARIO, CROWD)
+    assert [site.clients for site in scenario.fleet.sites] == [(2, 3, 4, 5, 6, 7), (0, 1)]
+    assert list(scenario.strategies.values()) == [
+        fq.FedAvg(sample=5, wait_for=3, online_only=True),
+        fq.FedBuff(buffer=2, concurrency=4, max_staleness=0),
+    ]
+    scenario.save(tmp_path / "saved.toml")
+    saved = read_scenario(tmp_path / "saved.toml")
+    assert (saved, saved.fleet.sites, saved.fleet.server_transfers) == (scenario, scenario.fleet.sites, 2)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("latency = 0.1", "latency = -1", r"line 16: sites\[1\]: latency"),
+        ("clients = 8", 'where = "stage=fit"', r"line 7: write where = \{"),
+        ("clients = 8", 'sheet = "a"', "line 7: sheet goes with calibrate"),
+    ],
+)
+def test_mistakes_in_sites_and_reading_have_their_line(read, old, new, message):
+    with pytest.raises(InputError, match=message):
+        read(SCENARIO, CROWD.replace(old, new))
+
+
+@pytest.mark.filterwarnings("always")
+def test_the_command_reports_settings_and_lost_clients(tmp_path, capsys):
+    path = tmp_path / "s.toml"
+    path.write_text(CROWD)
+    assert main(["simulate", str(path), "--json"]) == 0
+    settings = [each["settings"] for each in json.loads(capsys.readouterr().out)["strategies"]]
+    assert settings == [
+        {"sample": 5, "wait_for": 3, "online_only": True},
+        {"concurrency": 4, "max_staleness": 0},
+    ]
+    path.write_text(
+        CROWD.replace("clients = 8", "outages = [[7, 0.5, inf]]")
+        .replace("step_time = 1", f"step_time = {[1] * 8}")
+        .replace("= 4", "= 8")
+    )
+    assert main(["simulate", str(path), "--only", "FedBuff"]) == 0
+    printed = capsys.readouterr()
+    assert "FedBuff (concurrency = 8, max_staleness = 0)" in printed.out
+    assert "Clients lost for good: 1;" in " ".join(printed.out.split())
+    assert printed.err.count("FedBuff: 1 of 8 clients was lost for good") == 1

@@ -2,6 +2,7 @@
 
 import math
 import re
+import warnings
 from argparse import Namespace
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -28,7 +29,7 @@ _COLUMNS = {
 
 
 def run(options: Namespace) -> None:
-    scenario = read_scenario(options.file, encoding=options.encoding, decimal=options.decimal)
+    scenario = read_scenario(options.file, **output.reading(options))
     if options.seed is not None:
         scenario = replace(scenario, seed=count("--seed", options.seed, least=0))
     labels = list(
@@ -42,8 +43,12 @@ def run(options: Namespace) -> None:
     with output.staged(paths, [options.file, *scenario.files]) as scratch:
         for label in labels:
             try:
-                first = scenario.run(label)
-                results[label] = _result(scenario, label, first)
+                with warnings.catch_warnings(record=True) as caught:
+                    warnings.simplefilter("always", UserWarning)
+                    first = scenario.run(label)
+                    results[label] = _result(scenario, label, first)
+                # One warning stands for those of all repeats.
+                results[label]["warning"] = str(caught[0].message) if caught else None
             except ValueError as error:
                 raise InputError(options.file, None, f"strategy {label!r}: {error}") from None
             for files, write in ((logs, write_log), (traces, write_trace)):
@@ -55,6 +60,8 @@ def run(options: Namespace) -> None:
             from ..plots.federation import timeline
 
             output.save(timeline(_opening(events)), scratch[options.plot], options.plot)
+    if warned := [f"{label}: {result['warning']}" for label, result in results.items() if result["warning"]]:
+        warnings.warn("\n".join(warned), stacklevel=1)
     if options.json:
         output.print_json(
             "simulate", {"clients": scenario.fleet.clients, "strategies": list(results.values())}
@@ -92,6 +99,7 @@ def _result(scenario: Scenario, label: str, first: Run) -> dict[str, Any]:
     return {
         "label": label,
         "strategy": summary.strategy,
+        "settings": summary.settings,
         **runs.mean(),
         "runs": runs,
         "bottleneck": summary.bottleneck,
@@ -110,8 +118,14 @@ def _report(scenario: Scenario, results: Mapping[str, dict[str, Any]]) -> list[s
         failures = [
             f"{figure(result[key])} {key}" for key in ("lost", "timeouts", "discarded") if result[key]
         ]
+        settings = ", ".join(f"{name} = {str(value).lower()}" for name, value in result["settings"].items())
         verdicts.append(
-            paragraph(f"{label}: {result['bottleneck']}", f"Jobs: {', '.join(failures)}." * bool(failures))
+            paragraph(
+                f"{label}{f' ({settings})' * bool(settings)}: {result['bottleneck']}",
+                f"Jobs: {', '.join(failures)}." * bool(failures),
+                f"Clients lost for good: {figure(result['lost_clients'])}; set the fleet's timeout."
+                * bool(result["lost_clients"]),
+            )
         )
     seeds = (
         f"means over seeds {scenario.seed} to {scenario.seed + scenario.repeats - 1}, with the standard deviation"
