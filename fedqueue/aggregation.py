@@ -82,6 +82,12 @@ class Rule(ABC):
         total = sum(shares[client] for client in clients)
         return [shares[client] / total for client in clients]
 
+    def apply_to_buffers(self, buffers: Any, batch: Sequence[Update], shares: Sequence[float]) -> Any:
+        """The next version of a model's buffers, as :meth:`update_weights` describes."""
+        factors = self.update_weights([u.client for u in batch], [u.staleness for u in batch], shares)
+        scale = max(sum(factors), 1.0)
+        return buffers + sum((u.local - buffers) * (f / scale) for u, f in zip(batch, factors, strict=True))
+
 
 class LinearRule(Rule):
     """A rule that :meth:`update_weights` defines, so that the trainer need not hold a batch's updates."""
