@@ -9,19 +9,21 @@ from typing import Any
 import numpy as np
 
 from ._files import PathLike, replacing
+from .curve import Curve
 
 #: What reading a cut or corrupted .npz file can raise.
 DAMAGE = (OSError, ValueError, KeyError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error)
+_CURVE = "fedqueue-curve"
 
 
 def write_archive(path: PathLike, kind: str, header: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:
-    """Store ``arrays`` as format ``kind``, version 1."""
+    """Store ``arrays`` as format ``kind``: version 1, unless the header names another."""
     text = json.dumps({"format": kind, "version": 1, **header})
     with replacing(path) as scratch, scratch.open("wb") as file:
         np.savez(file, header=np.frombuffer(text.encode(), np.uint8), **arrays)
 
 
-def read_archive(path: PathLike, kind: str) -> tuple[dict[str, Any], dict[str, Any]] | None:
+def read_archive(path: PathLike, kind: str, newest: int = 1) -> tuple[dict[str, Any], dict[str, Any]] | None:
     """The header and the arrays, or None if the file is missing, damaged or of another format."""
     try:
         with open(path, "rb") as file:
@@ -31,6 +33,20 @@ def read_archive(path: PathLike, kind: str) -> tuple[dict[str, Any], dict[str, A
             file.seek(0)
             arrays = dict(np.load(file, allow_pickle=False))
         header = json.loads(arrays.pop("header").tobytes())
-        return (header, arrays) if (header["format"], header["version"]) == (kind, 1) else None
+        known = header["format"] == kind and header["version"] in range(1, newest + 1)
+        return (header, arrays) if known else None
     except DAMAGE:
         return None
+
+
+def write_curve(path: PathLike, header: Mapping[str, Any], curve: Curve) -> None:
+    """Store a curve."""
+    write_archive(path, _CURVE, header, vars(curve))
+
+
+def read_curve(path: PathLike) -> tuple[dict[str, Any], Curve] | None:
+    """The header and the curve, or None as for :func:`read_archive`."""
+    stored = read_archive(path, _CURVE)
+    if stored is None or set(stored[1]) != set(Curve.__annotations__):
+        return None
+    return stored[0], Curve(**stored[1])
