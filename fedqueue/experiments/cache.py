@@ -7,10 +7,8 @@ from pathlib import Path
 
 from filelock import FileLock
 
-from .._archive import read_archive, write_archive
+from .._archive import read_curve, write_curve
 from ..curve import Curve
-
-_FORMAT = "fedqueue-curve"
 
 
 @dataclass(frozen=True)
@@ -21,10 +19,8 @@ class Cache:
 
     def get(self, key: str) -> Curve | None:
         """The stored curve, or None if there is none or it is damaged."""
-        stored = read_archive(self.folder / f"{key}.npz", _FORMAT)
-        if stored is None or stored[0].get("key") != key or set(stored[1]) != set(Curve.__annotations__):
-            return None
-        return Curve(**stored[1])
+        stored = read_curve(self.folder / f"{key}.npz")
+        return stored[1] if stored is not None and stored[0].get("key") == key else None
 
     def get_or_make(self, key: str, settings: str, make: Callable[[Path], Curve]) -> Curve:
         """Call ``make`` with the path of a checkpoint, unless another process has finished the run.
@@ -39,6 +35,6 @@ class Cache:
                 workspace.mkdir(exist_ok=True)
                 curve = make(workspace / "checkpoint.npz")
                 header = {"key": key, "settings": settings}
-                write_archive(self.folder / f"{key}.npz", _FORMAT, header, vars(curve))
+                write_curve(self.folder / f"{key}.npz", header, curve)
             shutil.rmtree(workspace, ignore_errors=True)
         return curve
