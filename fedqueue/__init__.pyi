@@ -23,6 +23,7 @@ from .federation import FedCompass as FedCompass
 from .federation import FedFa as FedFa
 from .federation import FedProx as FedProx
 from .federation import Fleet as Fleet
+from .federation import Site as Site
 from .federation import simulate_federation as simulate_federation
 from .queueing import ClosedNetwork as ClosedNetwork
 from .queueing import LearningConstants as LearningConstants
