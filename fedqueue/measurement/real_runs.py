@@ -3,19 +3,21 @@
 import json
 from dataclasses import dataclass, replace
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._checks import choice
-from .._files import data_folder
+from .._files import data_folder, replacing
+from .._machine import hardware
 from ..federation.compass import FedCompass
 from ..federation.engine import Strategy
 from ..federation.fleet import Fleet
 from ..federation.strategies import FedAsync, FedAvg
 from .calibration import calibrate
-from .logs import read_log
+from .logs import read_log, write_log
 
 #: The paper's three settings, and an estimate that leaves out the server and the network.
 SETTINGS = ("no noise", "Gaussian noise", "measured heterogeneity", "no server")
@@ -53,6 +55,15 @@ def load_trace(case: str, strategy: str, repeat: int = 1) -> Trace:
     if settings.get("format") != _FORMAT:
         raise ValueError(f"{name}.json is not in the format {_FORMAT!r}")
     return Trace(settings, read_log(folder / f"{name}.csv.gz"))
+
+
+def save_trace(events: pd.DataFrame, settings: dict[str, Any], stem: Path) -> Trace:
+    """Write a run as ``stem.csv.gz`` and ``stem.json``, with this machine's hardware."""
+    trace = Trace({"format": _FORMAT, **settings, "hardware": hardware()}, events.round({"time": 5}))
+    write_log(trace.events, f"{stem}.csv.gz")
+    with replacing(f"{stem}.json") as path:
+        path.write_text(json.dumps(trace.settings) + "\n")
+    return trace
 
 
 def predicted_fleet(settings: dict[str, Any], setting: str = "measured heterogeneity") -> Fleet:

@@ -1,0 +1,1 @@
+"""Real TCP runs through a shaped link."""
