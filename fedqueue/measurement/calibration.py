@@ -10,32 +10,40 @@ from .._files import PathLike
 from ..federation.events import job_table
 from ..federation.fleet import Fleet
 from .costs import message_costs
-from .timings import checked_timings, read_measured
+from .overlap import job_seconds
+from .timings import read_measured
 from .timings import read_timings as read_timings  # released under this path too
 
 
 def calibrate(
-    source: pd.DataFrame | PathLike, *, pooled: bool = False, symmetric: bool = False, **options: Any
+    source: pd.DataFrame | PathLike,
+    *,
+    pooled: bool = False,
+    symmetric: bool = False,
+    overlap: str | None = None,
+    **options: Any,
 ) -> Fleet:
     """Estimate client speeds, jitter, latency and server costs from a real run.
 
     Args:
         source: An event log, or a plain table of ``client``, ``dispatched`` and ``received`` (seconds or
             timestamps) and optionally ``steps``; as a file or a frame. A plain table cannot tell transfer
-            from training, so both count as training.
+            from training, so both count as training. A table of ``client`` and ``seconds`` will also do,
+            even with one mean a client, and leaves the server without costs.
         pooled: Draw every client's jitter from the jobs of all clients, instead of from its own. Do so
             before scaling up, since a few jobs show nothing of the tail.
         symmetric: Say that an upload takes as long as a download, as within one machine or cluster. Any
             further delay is then the server's. Otherwise the quickest upload is taken to have met no queue.
-        options: ``encoding`` and ``decimal``, for a file in which they are ambiguous.
+        overlap: Whether jobs of one client that overlap were ``"queued"``, each starting when the one
+            before ended, or ran in ``"parallel"``. By default they count as queued, with a warning.
+        options: ``columns``, ``where`` and the others of :func:`fedqueue.tables.read_table`.
 
     Returns:
         A fleet, which :meth:`Fleet.scaled` takes to more clients.
     """
-    if not isinstance(source, pd.DataFrame):
-        source = read_measured(source, **options)
+    source = read_measured(source, overlap, **options)
     if "event" not in source:
-        return _from_timings(checked_timings(source), pooled)
+        return _from_timings(source, pooled, overlap)
     jobs = job_table(source).dropna(subset="received")
     names = source.groupby("client")["name"].first().astype(str) if "name" in source else None
     if silent := sorted(set(source["client"]) - set(jobs["client"])):
@@ -43,31 +51,30 @@ def calibrate(
         raise ValueError(f"{who} returns no update in this log, so its speed is unknown: drop its rows")
     timed = jobs.dropna(subset=["delivered", "finished"])
     if timed["client"].nunique() < jobs["client"].nunique():
-        speeds = _speeds(jobs, "sent", "received", pooled)
+        speeds = _speeds(jobs, job_seconds(jobs, "sent", "received", overlap, names), pooled)
         costs: dict[str, Any] = _turnaround(jobs["sent"].to_numpy(), jobs["received"].to_numpy())
     else:
-        speeds, costs = (
-            _speeds(timed, "delivered", "finished", pooled),
-            message_costs(source, timed, symmetric),
-        )
+        speeds = _speeds(timed, job_seconds(timed, "delivered", "finished", overlap, names), pooled)
+        costs = message_costs(source, timed, symmetric)
     numbers = np.unique(jobs["client"])
     if names is None and numbers[-1] >= len(numbers):
         names = numbers.astype(str)
     return Fleet(**speeds, **costs, names=None if names is None else list(names))
 
 
-def _from_timings(timings: pd.DataFrame, pooled: bool) -> Fleet:
+def _from_timings(timings: pd.DataFrame, pooled: bool, overlap: str | None) -> Fleet:
     numbers, names = pd.factorize(timings["client"])
-    speeds = _speeds(timings.assign(client=numbers), "dispatched", "received", pooled)
+    jobs = timings.assign(client=numbers)
+    if "seconds" in jobs:
+        return Fleet(**_speeds(jobs, jobs["seconds"], pooled), names=list(names))
+    speeds = _speeds(jobs, job_seconds(jobs, "dispatched", "received", overlap, names), pooled)
     costs: dict[str, Any] = _turnaround(timings["dispatched"].to_numpy(), timings["received"].to_numpy())
     return Fleet(**speeds, **costs, names=list(names))
 
 
-def _speeds(jobs: pd.DataFrame, start: str, end: str, pooled: bool) -> dict[str, Any]:
-    jobs = jobs.sort_values(end, kind="stable")
+def _speeds(jobs: pd.DataFrame, seconds: pd.Series, pooled: bool) -> dict[str, Any]:
+    jobs = jobs.loc[seconds.index]
     client = jobs["client"]
-    # A job that queued behind another starts when that one ends.
-    seconds = jobs[end] - np.fmax(jobs[start], jobs[end].groupby(client).shift())
     if (seconds <= 0).any():
         raise ValueError(
             f"a job of client {client[seconds <= 0].iloc[0]} takes no time: is the clock too coarse?"

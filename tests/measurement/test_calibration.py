@@ -92,7 +92,7 @@ def test_a_plain_table(tmp_path, form):
 
 def test_a_job_that_queued_is_timed_from_the_end_of_the_one_before():
     table = pd.DataFrame({"client": "a", "dispatched": [0, 0], "received": [4, 8], "steps": 2})
-    assert calibrate(table).step_time.tolist() == [2]
+    assert calibrate(table, overlap="queued").step_time.tolist() == [2]
 
 
 @pytest.mark.parametrize(
