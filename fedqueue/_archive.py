@@ -13,7 +13,7 @@ from .curve import Curve
 
 #: What reading a cut or corrupted .npz file can raise.
 DAMAGE = (OSError, ValueError, KeyError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error)
-_CURVE = "fedqueue-curve"
+_CURVE, _SERIES = "fedqueue-curve", ("time", "version", "accuracy", "loss")
 
 
 def write_archive(path: PathLike, kind: str, header: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:
@@ -40,13 +40,22 @@ def read_archive(path: PathLike, kind: str, newest: int = 1) -> tuple[dict[str, 
 
 
 def write_curve(path: PathLike, header: Mapping[str, Any], curve: Curve) -> None:
-    """Store a curve."""
-    write_archive(path, _CURVE, header, vars(curve))
+    """Store a curve: as version 2, with its metrics' names in the header, if it has any."""
+    arrays = {name: getattr(curve, name) for name in _SERIES}
+    if curve.metrics:
+        header = {**header, "version": 2, "metrics": list(curve.metrics)}
+        arrays["metrics"] = np.array(list(curve.metrics.values()))
+    write_archive(path, _CURVE, header, arrays)
 
 
 def read_curve(path: PathLike) -> tuple[dict[str, Any], Curve] | None:
     """The header and the curve, or None as for :func:`read_archive`."""
-    stored = read_archive(path, _CURVE)
-    if stored is None or set(stored[1]) != set(Curve.__annotations__):
+    stored = read_archive(path, _CURVE, newest=2)
+    if stored is None:
         return None
-    return stored[0], Curve(**stored[1])
+    header, arrays = stored
+    try:
+        metrics = dict(zip(header.get("metrics", ()), arrays.pop("metrics", ()), strict=True))
+        return header, Curve(**arrays, metrics=metrics)
+    except (TypeError, ValueError):
+        return None

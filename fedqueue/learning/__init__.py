@@ -8,6 +8,7 @@ if find_spec("torch") is None:
         name="torch",
     )
 
+from ._batches import checked_parts as checked_parts
 from .constants import ConstantEstimates, estimate_constants
 from .data import Data
 from .datasets import DATASETS, MissingDataError, load_data

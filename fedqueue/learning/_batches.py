@@ -1,6 +1,6 @@
 """Minibatches, cut and augmented on the device."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import torch
@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from .._checks import Integers
-from .data import Data
+from ._tensors import Inputs, each
 
 _BLOCK = 256
 _MARGIN = 4
@@ -16,6 +16,8 @@ _MARGIN = 4
 
 def checked_parts(split: Sequence[ArrayLike], rows: int) -> list[Integers]:
     """Each client's row numbers as an array."""
+    if isinstance(split, Mapping):
+        raise ValueError("split must be a list with each client's rows, in the order of the clients")
     parts = [np.asarray(part) for part in split]
     if not parts:
         raise ValueError("split has no clients")
@@ -27,6 +29,20 @@ def checked_parts(split: Sequence[ArrayLike], rows: int) -> list[Integers]:
     return [part.astype(np.int64) for part in parts]
 
 
+def checked_rows(rows: ArrayLike, parts: Sequence[Integers], owners: Integers) -> Integers:
+    """Given batches as an array, one line a local step."""
+    lines = np.asarray(rows)
+    if lines.ndim != 2 or len(lines) != len(owners) or lines.shape[1] == 0 or lines.dtype.kind not in "iu":
+        raise ValueError(
+            f"rows must hold a line of row numbers for each of the {len(owners)} local steps; "
+            f"got shape {lines.shape} of {lines.dtype}"
+        )
+    for client in np.unique(owners):
+        if not np.isin(lines[owners == client], parts[client]).all():
+            raise ValueError(f"rows gives client {client} a row that is not in split[{client}]")
+    return lines.astype(np.int64)
+
+
 class Batches:
     """The batch of each local step of a run, drawn with replacement from its client's rows.
 
@@ -35,27 +51,31 @@ class Batches:
 
     def __init__(
         self,
-        data: Data,
+        inputs: Inputs,
+        targets: Tensor,
         parts: Sequence[Integers],
         owners: Integers,
         size: int,
         augment: bool,
         entropy: int,
-        device: torch.device,
+        given: Integers | None = None,
     ) -> None:
-        if augment and len(data.shape) != 3:
-            raise ValueError(f"augment needs images of shape (channels, height, width), got {data.shape}")
-        self.inputs, self.targets = data.x_train.to(device), data.y_train.to(device)
+        if augment and (isinstance(inputs, dict) or inputs.ndim != 4):
+            shape = each(lambda tensor: tuple(tensor.shape[1:]), inputs)
+            raise ValueError(f"augment needs images of shape (channels, height, width), got {shape}")
+        if augment and targets.ndim > 2:
+            raise ValueError("augment would move each image away from its targets, which are a map of it")
+        self.inputs, self.targets = inputs, targets
         self._rows = np.concatenate(parts)
         self._sizes = np.array([len(part) for part in parts])
         self._starts = self._sizes.cumsum() - self._sizes
         self._owners, self.size, self.augment, self._entropy = owners, size, augment, entropy
-        self._block = -1
+        self._given, self._block = given, -1
 
-    def __getitem__(self, step: int) -> tuple[Tensor, Tensor]:
+    def __getitem__(self, step: int) -> tuple[Inputs, Tensor]:
         place = self._place(step)
         rows = self._picks[place]
-        inputs = self.inputs.index_select(0, rows)
+        inputs = each(lambda tensor: tensor.index_select(0, rows), self.inputs)
         if self.augment:
             inputs = crop_and_flip(inputs, *self._moves[place])
         return inputs, self.targets.index_select(0, rows)
@@ -73,17 +93,19 @@ class Batches:
 
     def _draw(self, block: int) -> None:
         rng = np.random.default_rng([self._entropy, block])
-        owners = self._owners[block * _BLOCK : (block + 1) * _BLOCK, None]
+        steps = slice(block * _BLOCK, (block + 1) * _BLOCK)
+        owners = self._owners[steps, None]
         uniforms = rng.random((_BLOCK, self.size))[: len(owners)]
         places = self._starts[owners] + (uniforms * self._sizes[owners]).astype(np.int64)
-        self._block, self._drawn = block, self._rows[places]
+        self._block = block
+        self._drawn = self._rows[places] if self._given is None else self._given[steps]
         self._picks = self._send(self._drawn)
         if self.augment:
             limits = np.array([2 * _MARGIN + 1, 2 * _MARGIN + 1, 2])[:, None]
             self._moves = self._send(rng.integers(limits, size=(_BLOCK, 3, self.size)))
 
     def _send(self, array: Integers) -> Tensor:
-        tensor, device = torch.from_numpy(array), self.inputs.device
+        tensor, device = torch.from_numpy(array), self.targets.device
         # A copy from pinned memory joins the device's queue instead of waiting for it.
         return (
             tensor.pin_memory().to(device, non_blocking=True) if device.type == "cuda" else tensor.to(device)

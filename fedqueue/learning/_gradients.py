@@ -4,10 +4,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from ._batches import Batches
 from ._flat import FlatModel
+from ._perceptron import PerceptronGradient, is_plain_perceptron
 
 
 class Gradient(Protocol):
@@ -38,3 +39,20 @@ class AutogradGradient:
 
     def add_to(self, weights: Tensor, factor: float) -> None:
         weights.add_(self._latest, alpha=factor)
+
+
+def gradient_of(
+    model: FlatModel, batches: Batches, clip: float | None, seed_step: Callable[[int], object]
+) -> Gradient:
+    """By hand where that gives what autograd would."""
+    labels = batches.targets
+    if (
+        model.loss.function is nn.functional.cross_entropy
+        and not model.half
+        and is_plain_perceptron(model.module)
+        and isinstance(batches.inputs, Tensor)
+        and (labels.ndim, labels.is_floating_point()) == (1, False)
+        and labels.min() >= 0
+    ):
+        return PerceptronGradient(model.module, batches, clip)
+    return AutogradGradient(model, batches, clip, seed_step)

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..aggregation import LinearRule, Rule, Update
 from ..schedule import Schedule
+from ._buffers import Buffers
 from ._flat import FlatModel
 from ._gradients import Gradient
 
@@ -23,6 +24,7 @@ class Replay:
     """
 
     model: FlatModel
+    buffers: Buffers
     schedule: Schedule
     rule: Rule
     gradient: Gradient
@@ -50,21 +52,26 @@ class Replay:
         now = self.version
         rows = self._rows[self._ends[now] : self._ends[now + 1]].tolist()
         self.kept[now + 1] = self._accumulate(rows) if self._linear else self._apply(rows)
+        self.buffers.aggregate(self.rule, self.shares, now)
         self.version = now + 1
         for version in (now, *[row[1] for row in rows]):
             if self._last_use[version] == self.version:
                 self.kept.pop(version, None)
+                self.buffers.kept.pop(version, None)
 
     def load_newest(self) -> None:
-        """Put the server's weights in the module."""
+        """Put the server's weights and buffers in the module."""
+        self.model.tie()
+        self.buffers.load(self.version)
         self.model.weights.copy_(self.kept[self.version])
 
     def _apply(self, rows: list[list[int]]) -> Tensor:
         batch = []
-        for client, base, first, steps in rows:
+        for row in rows:
+            client, base = row[:2]
             received = self.kept[base]
             change = torch.zeros_like(received)
-            self._add_change(change, 1.0, received, first, steps)
+            self._add_change(change, 1.0, row)
             batch.append(Update(client, self.version - base, received, change))
         return self.rule.apply(self.kept[self.version], batch, self.shares, self.memory)
 
@@ -76,7 +83,7 @@ class Replay:
             [row[0] for row in rows], [now - row[1] for row in rows], self.shares
         )
         _, base, first, steps = rows[0]
-        if len(rows) == steps == 1 and self._last_use[base] == now + 1:
+        if len(rows) == steps == 1 and self._last_use[base] == now + 1 and not self.buffers:
             # The stale version is not needed again, and is in the processor's cache: it becomes the new one.
             weights = self.kept[base]
             self.gradient.measure(weights, first)
@@ -84,23 +91,26 @@ class Replay:
             self.gradient.add_to(weights, -factors[0] * self.step_size)
             return weights
         weights = newest.clone()
-        for (_, base, first, steps), factor in zip(rows, factors, strict=True):
-            if mixes and base != now:
-                weights.add_(self.kept[base] - newest, alpha=factor)
-            self._add_change(weights, -factor, self.kept[base], first, steps)
+        for row, factor in zip(rows, factors, strict=True):
+            if mixes and row[1] != now:
+                weights.add_(self.kept[row[1]] - newest, alpha=factor)
+            self._add_change(weights, -factor, row)
         return weights
 
-    def _add_change(self, total: Tensor, factor: float, received: Tensor, first: int, steps: int) -> None:
+    def _add_change(self, total: Tensor, factor: float, row: list[int]) -> None:
         """Do one client's local steps, and add ``factor`` times its change to ``total``."""
-        gradient, size = self.gradient, self.step_size
+        client, base, first, steps = row
+        gradient, size, received = self.gradient, self.step_size, self.kept[base]
+        self.buffers.load(base)
         if steps == 1:
             gradient.measure(received, first)
             gradient.add_to(total, factor * size)
-            return
-        local = received.clone()
-        for step in range(first, first + steps):
-            gradient.measure(local, step)
-            if self.rule.proximal:
-                local.lerp_(received, size * self.rule.proximal)
-            gradient.add_to(local, -size)
-        total.sub_(local.sub_(received), alpha=factor)
+        else:
+            local = received.clone()
+            for step in range(first, first + steps):
+                gradient.measure(local, step)
+                if self.rule.proximal:
+                    local.lerp_(received, size * self.rule.proximal)
+                gradient.add_to(local, -size)
+            total.sub_(local.sub_(received), alpha=factor)
+        self.buffers.collect(client, base, self.version)

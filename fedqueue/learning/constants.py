@@ -7,10 +7,13 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
+from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from .._checks import count, generator
 from ._batches import checked_parts
-from ._flat import FlatModel, Loss
+from ._flat import FlatModel
+from ._losses import Loss
+from ._tensors import take
 from .data import Data
 
 
@@ -59,18 +62,20 @@ def estimate_constants(
         repeats: The batches behind each noise, and the power iterations behind each curvature.
         seed: For those samples.
     """
-    rng, flat = generator(seed), FlatModel(model, loss, torch.device("cpu"))
+    rng, flat = generator(seed), FlatModel(model, data, loss, torch.device("cpu"))
     batch_size, repeats = count("batch_size", batch_size), count("repeats", repeats)
     flat.module.eval()
     gradients, variances, curvatures, losses = [], [], [], []
-    for part in checked_parts(split, len(data.x_train)):
+    for part in checked_parts(split, len(data.y_train)):
         rows = rng.permutation(part)[: count("max_rows", max_rows)]
-        inputs, targets = data.x_train[rows], data.y_train[rows]
+        inputs, targets = flat.sent(take(data.x_train, rows)), flat.sent_targets(data.y_train[rows])
         gradients.append(flat.gradient(inputs, targets).clone())
         picks = torch.from_numpy(rng.integers(len(rows), size=(repeats, batch_size)))
-        errors = [(flat.gradient(inputs[pick], targets[pick]) - gradients[-1]).norm() for pick in picks]
+        errors = [(flat.gradient(take(inputs, pick), targets[pick]) - gradients[-1]).norm() for pick in picks]
         variances.append(float(torch.stack(errors).square().mean()))
-        value = loss(flat.module(inputs), targets)
+        # The fused attention kernels have no second derivative.
+        with sdpa_kernel(SDPBackend.MATH):
+            value = flat.loss(flat(inputs), targets)
         losses.append(float(value.detach()))
         curvatures.append(_curvature(value, flat.parameters, repeats, rng))
     stacked = torch.stack(gradients)

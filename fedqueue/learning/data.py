@@ -6,43 +6,51 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
+
+from ._tensors import Inputs, are_whole, as_inputs, as_numbers, each, labelled, take
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Data:
-    """Inputs and targets, used exactly as given. For raw images, use :meth:`from_images`.
+    """Inputs and targets, unscaled and matched by position. For raw images, use :meth:`from_images`.
+
+    Each is an array, tensor, data frame or series. Training casts floats to the model's precision.
 
     Attributes:
-        x_train: One input a row.
-        y_train: Class numbers from 0, or any targets that the loss accepts.
-        x_test: The server's test inputs.
+        x_train: One input a row; or a mapping of such arrays, as a tokenizer gives, with which the model
+            is called by name.
+        y_train: Class numbers from 0, with -100 for padding, or any targets that the loss accepts.
+        x_test: The server's test inputs. A data frame's columns are put in the order of the training set's.
         y_test: Their targets.
     """
 
-    x_train: Tensor
+    x_train: Inputs
     y_train: Tensor
-    x_test: Tensor
+    x_test: Inputs
     y_test: Tensor
 
     def __post_init__(self) -> None:
-        for name, values in list(vars(self).items()):
-            try:
-                tensor = torch.as_tensor(values).detach().cpu().contiguous()
-            except (TypeError, ValueError, RuntimeError) as error:
-                raise ValueError(f"{name} must be an array of numbers: {error}") from None
-            if tensor.ndim == 0 or len(tensor) == 0:
-                raise ValueError(f"{name} is empty")
-            if not np.isfinite(tensor.numpy()).all():
-                raise ValueError(f"{name} holds NaN or infinite values")
-            object.__setattr__(self, name, tensor if tensor.is_floating_point() else tensor.long())
+        for letter, convert in (("x", as_inputs), ("y", as_numbers)):
+            names = f"{letter}_train", f"{letter}_test"
+            train, test = (getattr(self, name) for name in names)
+            if isinstance(train, pd.DataFrame) and isinstance(test, pd.DataFrame):
+                test = _same_columns(names[1], test, train.columns)
+            for name, values in zip(names, (train, test), strict=True):
+                object.__setattr__(self, name, convert(name, values))
         for part in ("train", "test"):
-            inputs, targets = getattr(self, f"x_{part}"), getattr(self, f"y_{part}")
-            if len(inputs) != len(targets):
-                raise ValueError(f"x_{part} has {len(inputs)} rows, but y_{part} has {len(targets)}")
-        if self.x_train.shape[1:] != self.x_test.shape[1:]:
-            raise ValueError(f"x_test has rows of shape {tuple(self.x_test.shape[1:])}, not {self.shape}")
+            rows = len(getattr(self, f"y_{part}"))
+            for name, inputs in labelled(f"x_{part}", getattr(self, f"x_{part}")).items():
+                if len(inputs) != rows:
+                    raise ValueError(f"{name} has {len(inputs)} rows, but y_{part} has {rows}")
+        shape = _row_shape(self.x_test)
+        # A tokenizer pads each set to its own longest text.
+        named = isinstance(shape, dict) and isinstance(self.shape, dict) and shape.keys() == self.shape.keys()
+        if shape != self.shape and not named:
+            raise ValueError(f"x_test has rows of shape {shape}, not {self.shape}")
 
     @classmethod
     def from_images(cls, x_train: Any, y_train: Any, x_test: Any, y_test: Any) -> "Data":
@@ -63,27 +71,51 @@ class Data:
         train_labels, test_labels = _labels("y_train", y_train), _labels("y_test", y_test)
         return cls(torch.from_numpy(train), train_labels, torch.from_numpy(test), test_labels)
 
+    def hold_out(self, rows: ArrayLike) -> "Data":
+        """The same training set, with these of its rows as the test set. Keep them out of the split."""
+        picked = np.asarray(rows)
+        if picked.ndim != 1 or picked.size == 0 or picked.dtype.kind not in "iu":
+            raise ValueError("rows must be a non-empty list of row numbers")
+        if picked.min() < 0 or picked.max() >= len(self.y_train):
+            raise ValueError(f"rows must lie within the {len(self.y_train)} of the training set")
+        index = torch.from_numpy(picked.astype(np.int64))
+        return Data(self.x_train, self.y_train, take(self.x_train, index), self.y_train[index])
+
     @property
-    def shape(self) -> tuple[int, ...]:
-        """The shape of one input."""
-        return tuple(self.x_train.shape[1:])
+    def shape(self) -> Any:
+        """The shape of one input, or a dict of the shapes of named inputs."""
+        return _row_shape(self.x_train)
 
     @property
     def classes(self) -> int:
-        """The largest label, plus one."""
-        return int(max(self.y_train.max(), self.y_test.max())) + 1
+        """The largest label, plus one; 0 if the targets are not whole numbers."""
+        whole = are_whole(self.y_train) and are_whole(self.y_test)
+        return int(max(self.y_train.max(), self.y_test.max())) + 1 if whole else 0
 
     @cached_property
     def fingerprint(self) -> str:
         """A hash of the contents."""
         digest = hashlib.sha256()
-        for tensor in (self.x_train, self.y_train, self.x_test, self.y_test):
-            digest.update(f"{tuple(tensor.shape)}{tensor.dtype}".encode())
-            digest.update(tensor.numpy().data)
+        for values in (self.x_train, self.y_train, self.x_test, self.y_test):
+            for name, tensor in labelled("", values).items():
+                digest.update(f"{name}{tuple(tensor.shape)}{tensor.dtype}".encode())
+                digest.update(tensor.numpy().data)
         return digest.hexdigest()
 
     def __repr__(self) -> str:
-        return f"Data({len(self.x_train):,} training and {len(self.x_test):,} test inputs of {self.shape})"
+        return f"Data({len(self.y_train):,} training and {len(self.y_test):,} test inputs of {self.shape})"
+
+
+def _row_shape(inputs: Inputs) -> Any:
+    return each(lambda tensor: tuple(tensor.shape[1:]), inputs)
+
+
+def _same_columns(name: str, frame: pd.DataFrame, columns: pd.Index) -> pd.DataFrame:
+    if frame.columns.equals(columns):
+        return frame
+    if odd := [str(column) for column in columns.symmetric_difference(frame.columns, sort=False)]:
+        raise ValueError(f"{name} must have the columns of the training set; only one has {', '.join(odd)}")
+    return frame[columns]
 
 
 def _array(values: Any) -> Any:

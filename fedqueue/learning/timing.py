@@ -3,9 +3,14 @@
 import time
 from collections.abc import Callable, Sequence
 
+import numpy as np
 import torch
 
+from ._batches import Batches
 from ._flat import FlatModel
+from ._gradients import gradient_of
+from ._scores import Scorer
+from .data import Data
 from .device import choose_device, one_thread
 from .models import build_model
 
@@ -14,17 +19,27 @@ def seconds_per_step(
     model: str, shape: Sequence[int], classes: int, batch_size: int, precision: str, device: str
 ) -> tuple[float, float]:
     """The seconds that one update takes, and that one test image takes."""
-    place = choose_device(device)
-    flat = FlatModel(build_model(model, shape, classes), torch.nn.functional.cross_entropy, place, precision)
-    inputs = torch.zeros(max(batch_size, 64), *shape, device=place)
-    targets = torch.zeros(len(inputs), dtype=torch.long, device=place)
+    rng, tests = np.random.default_rng(0), max(batch_size, 64)
+    # About the size of a client, which decides how many rows of a batch are repeats.
+    inputs, labels = (
+        rng.standard_normal((max(tests, 500), *shape), np.float32),
+        np.arange(max(tests, 500)) % classes,
+    )
+    data = Data(inputs, labels, inputs[:tests], labels[:tests])  # type: ignore[arg-type]
+    loss = torch.nn.functional.cross_entropy
+    flat = FlatModel(build_model(model, shape, classes), data, loss, choose_device(device), precision)
+    training_set = flat.sent(data.x_train), flat.sent_targets(data.y_train)
+    batches = Batches(*training_set, [np.arange(len(labels))], np.zeros(1, np.int64), batch_size, False, 0)
 
     def update() -> float:
-        gradient = flat.gradient(inputs[:batch_size], targets[:batch_size])
-        return float((flat.weights - 0.01 * gradient)[0])
+        weights = flat.weights.clone()
+        gradient.measure(weights, 0)
+        gradient.add_to(weights, -0.01)
+        return float(weights[0])
 
     with one_thread():
-        return _seconds(update), _seconds(lambda: flat.score(inputs, targets, len(inputs))) / len(inputs)
+        gradient = gradient_of(flat, batches, None, lambda step: None)
+        return _seconds(update), _seconds(Scorer(flat, data, {}, batch_size, tests)) / tests
 
 
 def _seconds(work: Callable[[], object]) -> float:

@@ -1,6 +1,5 @@
 """The one trainer: it replays a Schedule on real data, with truly stale gradients."""
 
-import hashlib
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -16,12 +15,14 @@ from .._files import PathLike
 from ..aggregation import Rule
 from ..curve import Curve
 from ..schedule import Schedule
-from ._batches import Batches, checked_parts
-from ._checkpoint import Checkpoint, Scores
-from ._flat import FlatModel, Loss
-from ._gradients import AutogradGradient, Gradient
-from ._perceptron import PerceptronGradient, is_plain_perceptron
+from ._batches import Batches, checked_parts, checked_rows
+from ._buffers import Buffers
+from ._checkpoint import Checkpoint, Scores, identity
+from ._flat import FlatModel
+from ._gradients import AutogradGradient, gradient_of
+from ._losses import Loss, tensors_of
 from ._replay import Replay
+from ._scores import Metrics, Scorer
 from .data import Data
 from .device import choose_device, private_randomness
 
@@ -46,22 +47,25 @@ def train(
     every: int | None = None,
     times: ArrayLike | None = None,
     loss: Loss = nn.functional.cross_entropy,
+    metrics: Metrics | None = None,
     clip: float | None = None,
     augment: bool = False,
     precision: str = "float32",
     device: str = "auto",
     seed: int | np.random.SeedSequence = 0,
+    rows: ArrayLike | None = None,
     checkpoint: PathLike | None = None,
     checkpoint_seconds: float = 60.0,
     progress: bool = True,
 ) -> Trained:
     """Train a copy of ``model``, computing each update on the version that the schedule names.
 
-    Buffers, such as the running statistics of batch normalisation, are not versioned: all clients share
-    one copy. The loop waits for the device only when it evaluates, which is also when it notices divergence.
+    Buffers, such as the running statistics of batch normalisation, travel with their version and are
+    aggregated. The loop waits for the device only when it evaluates, which is when it notices divergence.
 
     Args:
-        model: Any torch module. It is left unchanged, so every routing can start from it.
+        model: Any torch module that returns a tensor, or an object with ``logits``. It is left unchanged,
+            so every routing can start from it. If it is in training mode, its layers keep their modes.
         data: The training and test sets.
         split: Each client's rows of the training set.
         schedule: Who updates when, on which version, with how many local steps.
@@ -71,11 +75,15 @@ def train(
         every: Evaluate each time this many versions have passed; by default, 50 times in all.
         times: Evaluate at these simulated times instead.
         loss: The mean loss of a batch, from outputs and targets.
+        metrics: Further scores for the curve, by name. Each function gets the test set's outputs and
+            targets on the CPU, and returns a number, or an array whose mean is taken.
         clip: Scale down any gradient whose norm is above this.
         augment: Crop and mirror each training image at random.
         precision: ``bfloat16`` computes in half precision, and keeps the weights as they are.
-        device: ``auto``, ``cpu``, ``mps``, ``cuda`` or ``cuda:N``.
+        device: As for :func:`choose_device`.
         seed: For batches, augmentation and dropout.
+        rows: The batches to use instead of random ones: a line of row numbers for each local step, in
+            the schedule's order. Its width takes the place of ``batch_size``.
         checkpoint: A file from which the same call resumes, with the same result.
         checkpoint_seconds: The least time between two checkpoints, which are written at evaluations.
         progress: Show a bar once the run has taken a few seconds.
@@ -84,45 +92,67 @@ def train(
         raise ValueError(
             f"rule must be a Rule, such as InverseRouting(routing) or strategy.rule; got {rule!r}"
         )
-    parts = checked_parts(split, len(data.x_train))
+    if not isinstance(data, Data):
+        raise ValueError(f"data must be a Data(x_train, y_train, x_test, y_test), got {type(data).__name__}")
+    parts = checked_parts(split, len(data.y_train))
     if len(parts) != schedule.clients:
         raise ValueError(f"split has {len(parts)} clients, but the schedule has {schedule.clients}")
     step_size, batch_size = number("step_size", step_size), count("batch_size", batch_size)
     clip = None if clip is None else number("clip", clip)
     clock, versions = _evaluation_points(schedule, every, times)
-    place = choose_device(device)
-    flat = FlatModel(model, loss, place, precision)
+    place, metrics = choose_device(device), {} if metrics is None else metrics
     entropy, dropout_seed = generator(seed).integers(2**62, size=2).tolist()
     owners = np.repeat(schedule.client, schedule.steps)
-    batches = Batches(data, parts, owners, batch_size, augment, entropy, place)
+    given = None if rows is None else checked_rows(rows, parts, owners)
+    batch_size = batch_size if given is None else given.shape[1]
     shares = (np.array([len(part) for part in parts]) / sum(map(len, parts))).tolist()
-    test = data.x_test.to(place), data.y_test.to(place), max(batch_size, 64)
-
-    saver = None
-    if checkpoint is not None:
-        named = getattr(loss, "__qualname__", type(loss).__name__)
-        settings = (data.fingerprint, model, rule, step_size, batch_size, named, clip, augment, precision)
-        arrays = (flat.weights.cpu().numpy(), schedule.to_frame().to_numpy(), versions, *parts)
-        identity = hashlib.sha256(repr((settings, entropy)).encode() + b"|".join(a.tobytes() for a in arrays))
-        interval = number("checkpoint_seconds", checkpoint_seconds, zero=True)
-        saver = Checkpoint(Path(checkpoint), identity.hexdigest(), interval)
 
     with private_randomness(place) as reseed:
-        gradient: Gradient = AutogradGradient(flat, batches, clip, lambda step: reseed(dropout_seed + step))
-        labels = data.y_train
-        if (
-            loss is nn.functional.cross_entropy
-            and precision == "float32"
-            and is_plain_perceptron(flat.module)
-            and (labels.ndim, labels.is_floating_point()) == (1, False)
-            and 0 <= labels.min() <= labels.max() < flat.module.output.out_features
-        ):
-            gradient = PerceptronGradient(flat.module, batches, clip)
-            test = (*test[:2], 4096)
-        replay = Replay(flat, schedule, rule, gradient, shares, step_size)
-        scores = _replay_and_score(replay, versions.tolist(), test, saver, progress)
-    accuracy, losses = np.array(scores + [(math.nan, math.nan)] * (len(versions) - len(scores))).T
-    return Trained(Curve(clock, versions, accuracy, losses), flat.module.eval())
+        reseed(dropout_seed)
+        flat = FlatModel(model, data, loss, place, precision)
+        training_set = flat.sent(data.x_train), flat.sent_targets(data.y_train)
+        batches = Batches(*training_set, parts, owners, batch_size, augment, entropy, given)
+        gradient = gradient_of(flat, batches, clip, lambda step: reseed(dropout_seed + step))
+        score = Scorer(
+            flat, data, metrics, batch_size, 64 if isinstance(gradient, AutogradGradient) else 4096
+        )
+        replay = Replay(flat, Buffers(model, flat.module, place), schedule, rule, gradient, shares, step_size)
+        saver = None
+        if checkpoint is not None:
+            settings = (
+                data.fingerprint,
+                model,
+                rule,
+                step_size,
+                batch_size,
+                _name(loss),
+                clip,
+                augment,
+                precision,
+            )
+            first = identity(
+                (settings, entropy), (flat.weights, schedule.to_frame().to_numpy(), versions, *parts)
+            )
+            modes = [layer.training for layer in flat.module.modules()]
+            fixed = [
+                *model.parameters(),
+                *model.buffers(),
+                *tensors_of(loss),
+                *([] if given is None else [given]),
+            ]
+            second = identity((first, modes, [(name, _name(f)) for name, f in metrics.items()]), fixed)
+            identities = {2: second} if metrics or given is not None else {1: first, 2: second}
+            saver = Checkpoint(
+                Path(checkpoint), identities, number("checkpoint_seconds", checkpoint_seconds, zero=True)
+            )
+        scores = _replay_and_score(replay, versions.tolist(), score, saver, progress)
+    accuracy, losses, *others = np.array(scores + [score.diverged] * (len(versions) - len(scores))).T
+    curve = Curve(clock, versions, accuracy, losses, dict(zip(metrics, others, strict=True)))
+    return Trained(curve, flat.module.eval())
+
+
+def _name(function: object) -> str:
+    return getattr(function, "__qualname__", type(function).__name__)
 
 
 def _evaluation_points(
@@ -142,7 +172,7 @@ def _evaluation_points(
 
 
 def _replay_and_score(
-    replay: Replay, versions: list[int], test: tuple, saver: Checkpoint | None, progress: bool
+    replay: Replay, versions: list[int], score: Scorer, saver: Checkpoint | None, progress: bool
 ) -> Scores:
     scores = saver.restore(replay) if saver else []
     last = int(replay.schedule.version.max(initial=0))
@@ -157,7 +187,7 @@ def _replay_and_score(
         for target in versions[len(scores) :]:
             unchanged = bool(scores) and target == replay.version
             reach(target)
-            scores.append(scores[-1] if unchanged else replay.model.score(*test))
+            scores.append(scores[-1] if unchanged else score())
             if math.isnan(scores[-1][1]):
                 return scores
             if saver:

@@ -23,7 +23,11 @@ def weights_after(schedule, rule):
         schedule = fq.Schedule(version, client, base, version, steps, clients=2)
     model = torch.nn.Linear(1, 1, bias=False)
     torch.nn.init.zeros_(model.weight)
-    options = {"step_size": 0.5, "every": 1, "loss": lambda w, target: ((w - target) ** 2).mean() / 2}
+    options = {
+        "step_size": 0.5,
+        "every": 1,
+        "loss": lambda w, target: torch.nn.functional.mse_loss(w, target) / 2,
+    }
     curve = train(model, DATA, [[0], [1, 2, 3]], schedule, rule, **options).curve
     return [math.sqrt(2 * loss) for loss in curve.loss[1:]]
 

@@ -47,4 +47,4 @@ def test_impossible_splits_are_refused():
     with pytest.raises(ValueError, match="cannot cover"):
         split_by_labels(LABELS, 3)
     with pytest.raises(ValueError, match="labels"):
-        split_homogeneous([0.5, 1], 1)
+        split_dirichlet([0.5, 1], 1, min_size=1)

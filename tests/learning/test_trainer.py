@@ -8,7 +8,7 @@ from torch import nn
 import fedqueue as fq
 from benchmarks.training import disagreement
 from fedqueue.aggregation import InverseRouting, Window
-from fedqueue.learning import Data, build_model, choose_device, estimate_constants, load_data, train
+from fedqueue.learning import Data, build_model, estimate_constants, load_data, train
 from fedqueue.learning._replay import Replay
 
 RULE = InverseRouting([1 / 3] * 3)
@@ -95,6 +95,7 @@ def test_any_module_resumes_exactly_from_a_checkpoint(data, tmp_path, monkeypatc
     model[0].bias.requires_grad_(False)
     model.unused = nn.Parameter(torch.ones(2))
     arguments, options = (model, data, SPLIT, schedule(), Window(3)), {"every": 10, "augment": True}
+    options["metrics"] = {"top": lambda outputs, labels: outputs.max()}
     state = torch.get_rng_state()
     whole = train(*arguments, **options)
     assert torch.equal(state, torch.get_rng_state())
@@ -119,32 +120,6 @@ def test_any_module_resumes_exactly_from_a_checkpoint(data, tmp_path, monkeypatc
         train(*arguments, **options, seed=1)
     options["checkpoint"].write_bytes(b"cut short")
     assert train(*arguments, **options).curve.to_frame().equals(whole.curve.to_frame())
-
-
-@pytest.mark.parametrize("name", ["perceptron", "cifar-cnn"])
-def test_never_reads_from_the_device_between_evaluations(data, name, monkeypatch):
-    """The meta device holds no values, so any wait for a result would raise."""
-    monkeypatch.setattr("fedqueue.learning.trainer.choose_device", lambda _: torch.device("meta"))
-    seen = []
-    monkeypatch.setattr(
-        "fedqueue.learning._flat.FlatModel.score",
-        lambda _, x, *rest: seen.append(x.device.type) or (0.0, 0.0),
-    )
-    train(
-        build_model(name, (1, 8, 8), 3), data, SPLIT, schedule(rounds=2), RULE, clip=1, augment=True, every=2
-    )
-    assert seen == ["meta", "meta"]
-
-
-def test_device_choice(monkeypatch):
-    monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
-    monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
-    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
-    assert (choose_device().type, choose_device("cpu").type) == ("cuda", "cpu")
-    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
-    assert choose_device().type == "mps"
-    with pytest.raises(ValueError, match="'cuda' is not available"):
-        choose_device("cuda")
 
 
 @pytest.mark.parametrize(

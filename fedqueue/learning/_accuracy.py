@@ -1,0 +1,112 @@
+"""Which outputs are judged against which labels.
+
+Shapes cannot tell a logit from a probability or a regression, nor whether a language model's labels are
+shifted. The loss can: it is watched while it runs, for what it hands to torch's own losses.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from ._losses import KINDS, PADDING, FittedLoss, class_axes
+from ._tensors import are_whole
+
+
+class NoAccuracyError(Exception):
+    """There is no accuracy. The message says why, and is empty for a regression, where none is expected."""
+
+
+class _Call(NamedTuple):
+    kind: str
+    scores: Tensor
+    labels: Tensor
+    options: dict[str, Any]
+
+
+class Judgement(TorchFunctionMode):
+    """The loss of some outputs, and the number of them that are right."""
+
+    def __init__(self, loss: FittedLoss, outputs: Tensor, targets: Tensor) -> None:
+        super().__init__()
+        self._function, self._outputs, self._targets = loss, outputs, targets
+        self._calls: list[_Call] = []
+        with self:
+            value = loss(outputs, targets)
+        if not isinstance(value, Tensor) or value.numel() != 1:
+            raise ValueError("loss must return a tensor with one number, the mean over the batch")
+        self.loss = float(value)
+        deciding = [call for call in self._calls if call.kind != "value"]
+        self._call = deciding[0] if len(deciding) == 1 else None
+
+    def __torch_function__(
+        self, function: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        kind, rows = KINDS.get(function), len(self._targets)
+        result = function(*args, **(kwargs or {}))
+        if kind is not None:
+            self._calls.append(_Call(kind, args[0], args[1], kwargs or {}))
+        direct = set(map(id, args[:2])) == {id(self._outputs), id(self._targets)}
+        paired = kind == "value" or (direct and getattr(result, "shape", None) == (rows, rows))
+        if paired and rows > 1 and {args[0].shape, args[1].shape} == {(rows, 1), (rows,)}:
+            raise ValueError(
+                "loss compares a column with a flat list, and so every output with every target: "
+                "flatten both in the loss"
+            )
+        return result
+
+    @property
+    def weight(self) -> float:
+        """What the loss is a mean over: the labels that are not padding, by their class weights if any."""
+        call = self._call
+        if call is None or call.kind != "classes" or call.labels.is_floating_point():
+            return float((self._targets != self._function.padding).sum())
+        counted, weights = call.labels != call.options["ignore_index"], call.options["weight"]
+        if weights is None or call.options["reduction"] != "mean":
+            return float(counted.sum())
+        return float((weights[call.labels * counted] * counted).sum())
+
+    def hits(self) -> tuple[int, int]:
+        """How many predictions are right, and of how many."""
+        predicted, labels, padding = self._predictions()
+        counted = labels != padding
+        return int(((predicted.reshape(labels.shape) == labels) & counted).sum()), int(counted.sum())
+
+    def _predictions(self) -> tuple[Tensor, Tensor, int]:
+        outputs, targets, call = self._outputs, self._targets, self._call
+        if self._function.is_ambiguous(outputs, targets):
+            raise NoAccuracyError(
+                f"outputs of shape {tuple(outputs.shape[1:])} a row may have their classes on the second axis "
+                "or the last, and the loss took the second. Say which in a loss of your own, such as "
+                "lambda out, y: cross_entropy(out.movedim(-1, 1), y)"
+            )
+        axes = [] if targets.is_floating_point() else class_axes(outputs.shape, targets.shape)
+        one_a_row = outputs.ndim == 2 and bool(axes)
+        one_logit = outputs.ndim == 1 or 1 in (outputs.shape[1], outputs.shape[-1])
+        if call is not None and call.kind == "classes":
+            # A margin that the loss adds to the logits is no part of the model's prediction.
+            scores = outputs if outputs.ndim == 2 and call.scores.shape == outputs.shape else call.scores
+            if not call.labels.is_floating_point() and (not one_a_row or len(scores) == len(outputs)):
+                return scores.argmax(1), call.labels, call.options["ignore_index"]
+            if not one_a_row and _only(call.labels, 0, 1) and _only(call.labels.sum(1), 1):
+                return scores.argmax(1), call.labels.argmax(1), PADDING
+        elif call is not None and one_logit and _only(call.labels, 0, 1, PADDING):
+            return call.scores > (0 if call.kind == "logit" else 0.5), call.labels, PADDING
+        if len(axes) == 1:
+            padding = self._function.padding
+            if bool((((targets >= 0) & (targets < outputs.shape[axes[0]])) | (targets == padding)).all()):
+                return outputs.argmax(axes[0]), targets, padding
+        kinds = {call.kind for call in self._calls}
+        if kinds == {"value"} or not (kinds or are_whole(targets)):
+            raise NoAccuracyError
+        raise NoAccuracyError(
+            f"neither the loss nor the shapes, {tuple(outputs.shape[1:])} for a row's outputs and "
+            f"{tuple(targets.shape[1:])} for its targets, say which class is predicted for which label. "
+            "Score them with a function in metrics="
+        )
+
+
+def _only(values: Tensor, *allowed: int) -> bool:
+    return bool(torch.stack([values == value for value in allowed]).any(0).all())

@@ -1,0 +1,127 @@
+"""A loss on the model's device, and torch's own losses given the shapes and types that they expect."""
+
+import copy
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from ._tensors import are_whole
+
+Loss = Callable[[Tensor, Tensor], Tensor]
+#: torch's label for a position that does not count.
+PADDING = -100
+#: What each of torch's losses takes the outputs for.
+KINDS: dict[Any, str] = {
+    loss: kind
+    for kind, losses in {
+        "classes": (functional.cross_entropy, functional.nll_loss, nn.CrossEntropyLoss, nn.NLLLoss),
+        "logit": (functional.binary_cross_entropy_with_logits, nn.BCEWithLogitsLoss),
+        "probability": (functional.binary_cross_entropy, nn.BCELoss),
+        "value": (
+            *(functional.mse_loss, functional.l1_loss, functional.smooth_l1_loss, functional.huber_loss),
+            *(nn.MSELoss, nn.L1Loss, nn.SmoothL1Loss, nn.HuberLoss),
+            *(functional.poisson_nll_loss, nn.PoissonNLLLoss),
+        ),
+    }.items()
+    for loss in losses
+}
+
+
+def class_axes(outputs: Sequence[int], labels: Sequence[int]) -> list[int]:
+    """Which of the second and last axes of the outputs can hold the classes of labels of this shape."""
+    outputs = list(outputs)
+    return [
+        axis
+        for axis in sorted({1, len(outputs) - 1} if len(outputs) > 1 else ())
+        if outputs[axis] > 1
+        and list(labels) in ([*outputs[:axis], *gap, *outputs[axis + 1 :]] for gap in ([], [1]))
+    ]
+
+
+class FittedLoss:
+    """A user's own function is called as it is. One of torch's gets its arguments rearranged."""
+
+    def __init__(self, loss: Loss, device: torch.device, dtype: torch.dtype) -> None:
+        if not callable(loss) or isinstance(loss, type):
+            raise ValueError(f"loss must be a function or a module, such as nn.MSELoss(); got {loss!r}")
+        self.function, self._dtype = _moved(loss, device, dtype), dtype
+        inner = loss.func if isinstance(loss, partial) else loss
+        self.kind = next((kind for known, kind in KINDS.items() if known in (inner, type(inner))), None)
+        self.padding = (loss.keywords if isinstance(loss, partial) else getattr(loss, "__dict__", {})).get(
+            "ignore_index", PADDING
+        )
+
+    def __call__(self, outputs: Tensor, targets: Tensor) -> Tensor:
+        if self.kind == "classes" and outputs.shape != targets.shape:
+            if outputs.ndim == 2 or 1 not in class_axes(outputs.shape, targets.shape):
+                return self.function(outputs.flatten(0, -2), targets.flatten().long())
+            return self.function(outputs, targets.reshape(len(outputs), *outputs.shape[2:]).long())
+        if self.kind is not None:
+            # A column against a flat list would broadcast to all pairs.
+            fits = outputs.squeeze().shape == targets.squeeze().shape
+            targets = (targets.reshape(outputs.shape) if fits else targets).to(self._dtype)
+        return self.function(outputs, targets)
+
+    def is_ambiguous(self, outputs: Tensor, targets: Tensor) -> bool:
+        """Whether the loss takes the second axis for the classes, though the last fits as well."""
+        return self.kind == "classes" and len(class_axes(outputs.shape, targets.shape)) > 1
+
+    def check(self, name: str, targets: Tensor, rows: int, outputs: Sequence[int]) -> None:
+        """Refuse targets that do not suit the loss, given the shape of the outputs for so many rows."""
+        if self.kind in ("logit", "probability") and not 0 <= targets.min() <= targets.max() <= 1:
+            raise ValueError(f"{name} must lie between 0 and 1 for a binary cross-entropy")
+        if self.kind != "classes":
+            return
+        labels = torch.Size([rows, *targets.shape[1:]])
+        if len(outputs) < 2 or tuple(outputs[1:]) == (1,):
+            raise ValueError(
+                "the model has one output, and cross-entropy needs one a class: give loss=nn.BCEWithLogitsLoss() "
+                "for two classes, or loss=nn.MSELoss() for regression"
+            )
+        if labels == outputs:
+            if targets.min() < 0 or targets.max() > 1:
+                raise ValueError(f"{name} does not hold probabilities: for regression give loss=nn.MSELoss()")
+            return
+        axes = [1] if len(outputs) == 2 and outputs[0] == labels.numel() else class_axes(outputs, labels)
+        if not axes:
+            raise ValueError(
+                f"outputs of shape {tuple(outputs)} do not fit {name} of shape {tuple(labels)}: the classes "
+                "must be on the second or the last axis"
+            )
+        counted, classes = targets[targets != self.padding], outputs[axes[0]]
+        if not (len(counted) and are_whole(counted) and 0 <= counted.min() <= counted.max() < classes):
+            raise ValueError(
+                f"{name} must hold class numbers from 0 to {classes - 1}, as the model has {classes} outputs, "
+                f"with {self.padding} for padding; it runs from {targets.min():g} to {targets.max():g}"
+            )
+
+
+def _moved(loss: Any, device: torch.device, dtype: torch.dtype) -> Loss:
+    """The loss, or a copy of it if it holds tensors such as class weights."""
+
+    def move(value: Any) -> Any:
+        if not isinstance(value, Tensor):
+            return value
+        return value.to(device, dtype if value.is_floating_point() else value.dtype)
+
+    if isinstance(loss, partial):
+        return partial(loss.func, *map(move, loss.args), **{k: move(v) for k, v in loss.keywords.items()})
+    if isinstance(loss, nn.Module) and tensors_of(loss):
+        loss = copy.deepcopy(loss).to(device, dtype)
+        for layer in loss.modules():
+            vars(layer).update({name: move(value) for name, value in vars(layer).items()})
+    return loss
+
+
+def tensors_of(holder: Any) -> list[Tensor]:
+    """The tensors that a module or a partial function holds."""
+    if isinstance(holder, nn.Module):
+        loose = [value for layer in holder.modules() for value in vars(layer).values()]
+        values = [*holder.parameters(), *holder.buffers(), *loose]
+    else:
+        values = [*holder.args, *holder.keywords.values()] if isinstance(holder, partial) else []
+    return [value for value in values if isinstance(value, Tensor)]
