@@ -105,6 +105,7 @@ def _result(scenario: Scenario, label: str, first: Run) -> dict[str, Any]:
         "bottleneck": summary.bottleneck,
         "stragglers": [scenario.fleet.label(client) for client in summary.stragglers],
         "clients": summary.clients,
+        "sites": summary.sites,
     }
 
 

@@ -14,7 +14,7 @@ from .._files import PathLike
 from ..federation.events import COLUMNS, EVENTS, event_codes
 from ..tables import CLIENT, Table, read_table, write_csv
 from ..tables.cells import DATED
-from .mixtures import mixture
+from .mixtures import mixed_jobs
 
 LOG_FORMAT = 1
 _REQUIRED = {"time": ["timestamp"], "event": [], "client": [word for word in CLIENT if word != "name"]}
@@ -49,13 +49,11 @@ def log_of(sources: Iterable[Any], options: dict[str, Any], *, refuse_mixture: b
             raise table.error(0, "logs can be merged only if their times are numbers on one clock")
     raw = pd.concat([_raw_rows(table).assign(file=k) for k, table in enumerate(tables)], ignore_index=True)
     log = _complete(raw, lambda row, cause: tables[raw["file"][row]].error(raw["row"][row], cause))
-    receipts = log[log["event"] == "server_receive"].groupby("job")["time"].first()
-    sends = log[log["event"] == "server_send"].join(raw[["file", "row"]])
-    sends["seconds"] = (sends["job"].map(receipts) - sends["time"]) / sends["steps"].clip(lower=1)
-    for _, own in sends[sends["seconds"] > 0].groupby("file"):
-        table = tables[own["file"].iloc[0]]
-        others = table.text.drop(columns=[each.typed for each in table.headings.values()]).iloc[own["row"]]
-        if cause := mixture(others, own["client"], own["seconds"], options.get("where") or ()):
+    for file, table in enumerate(tables):
+        others = table.text.drop(columns=[each.typed for each in table.headings.values()])
+        if cause := mixed_jobs(
+            log, others.set_axis(raw.index[raw["file"] == file]), options.get("where") or ()
+        ):
             if refuse_mixture:
                 raise table.error(None, cause)
             warnings.warn(f"{table.path}: {cause}", stacklevel=3)

@@ -11,15 +11,18 @@ from ..tables.headings import alike, plain
 
 #: Groups differ clearly if the data put them more than this factor apart, at this level of significance.
 RATIO, SIGNIFICANCE = 1.2, 1e-3
-#: A few rows can show no significance. There, every client's groups must be apart, typically by this factor.
+#: From this factor on, it is enough that they differ at all.
+LARGE_RATIO = 1.5
+#: A few rows show no significance. There, every client's groups must be apart: consistently, or by this factor.
 PLAIN_RATIO = 3.0
 #: A column with more values than this is a measurement or an identifier.
 MOST_NUMBERS, MOST_WORDS = 8, 24
 
 # Numbers that count a run's progress or record its outcome say nothing of the kind of job.
-_NO_KIND = re.compile(
-    r"\b(rounds?|rnd|runde|epoch|iter|iteration|step|version|job|task id|index|seq|json key|staleness"
-    r"|time|timestamp|duration|elapsed|seconds|secs?|s|ms|start|end|accuracy|acc|loss|lr)\b"
+ROUND = re.compile(r"\b(rounds?|rnd|runde)(\b|\d)")
+_COUNTER = re.compile(r"\b(epoch|iter|iteration|step|version|job|task id|index|seq|json key)\b")
+_OUTCOME = re.compile(
+    r"\b(time|timestamp|duration|elapsed|seconds|secs?|s|ms|staleness|accuracy|acc|loss|lr)\b"
 )
 _LEAST_VARIANCE = 0.03**2  # Of a time's logarithm: equal readings are a sign of rounding.
 
@@ -39,13 +42,17 @@ def mixture(others: pd.DataFrame, clients: Any, seconds: Any, settled: Iterable[
         if str(heading) in skipped or not 1 < len(values) <= min(MOST_WORDS, len(jobs) - 1):
             continue
         numeric = not any(re.search(r"[^\W\deETZ]", value) for value in values if isinstance(value, str))
-        if numeric and (
-            len(values) > min(MOST_NUMBERS, len(jobs) / 2) or _NO_KIND.search(plain(str(heading)))
-        ):
+        if numeric and len(values) > min(MOST_NUMBERS, len(jobs) / 2):
+            continue
+        words, counts = plain(str(heading)), all(re.search(r"\d|^$|^nan$", str(value)) for value in values)
+        once = _COUNTER.search(words) and not jobs.assign(kind=kinds).duplicated(["client", "kind"]).any()
+        if (counts and (once or ROUND.search(words))) or (numeric and _OUTCOME.search(words)):
             continue
         if pair := _apart(jobs.assign(kind=kinds)):
-            slow, fast = (f"{time:.4g} s where it is {str(values[kind])[:40]!r}" for kind, time in pair)
-            found.append((numeric, str(heading), f"one takes {slow}, and {fast}"))
+            slow, fast = (
+                f"{float(f'{time:.2g}'):g} s where it is {str(values[kind])[:40]!r}" for kind, time in pair
+            )
+            found.append((numeric, str(heading), f"a job takes about {slow}, and {fast}"))
     if not found:
         return None
     (_, heading, example), *rest = sorted(found, key=lambda each: each[0])
@@ -53,8 +60,20 @@ def mixture(others: pd.DataFrame, clients: Any, seconds: Any, settled: Iterable[
     flag = f'"{heading}=VALUE"' if " " in heading else f"{heading}=VALUE"
     return (
         f"the column {heading!r}{also} splits the same clients' rows into groups with clearly different "
-        f"times: {example}. Keep one group with --where {flag}, or repeat that for each group to mix them"
+        f"times: {example}. Keep one group with --where {flag}, or repeat that for each group to mix them "
+        "(in Python and in a scenario, the option is called where)"
     )
+
+
+def mixed_jobs(log: pd.DataFrame, others: pd.DataFrame, settled: Iterable[str] = ()) -> str | None:
+    """The same for an event log, where a job is of the kind on the row of its ``server_send``."""
+    if others.empty or not {"time", "client", "job", "steps"} <= set(log) or not log.index.is_unique:
+        return None
+    receipts = log[log["event"] == "server_receive"].groupby("job")["time"].first()
+    sends = log[(log["event"] == "server_send") & log.index.isin(others.index)]
+    seconds = (sends["job"].map(receipts) - sends["time"]) / sends["steps"].clip(lower=1)
+    done = seconds.index[seconds > 0]
+    return mixture(others.loc[done], sends["client"][done], seconds[done], settled)
 
 
 def _apart(jobs: pd.DataFrame) -> list[tuple[int, float]] | None:
@@ -89,14 +108,18 @@ def _differ_alike(groups: pd.DataFrame, own: pd.DataFrame) -> bool:
     effects, _, rank, _ = np.linalg.lstsq(design, totals, rcond=1e-9)
     explained, gap = effects @ totals, np.ptp(effects)
     residual = own["between"].sum() + own["within"].sum() - explained
-    if _chance(explained, rank, residual, own["rows"].sum() - len(own) - rank, gap) < SIGNIFICANCE:
+    rows = own["rows"].sum()
+    large = 2 * np.sqrt(max(explained, 0) / rows) >= np.log(LARGE_RATIO)
+    chance = _chance(max(explained, 0), rank, residual, rows - len(own) - rank, np.inf if large else gap)
+    if chance < SIGNIFICANCE:
         return True
     slow, fast = (groups.xs(sizes.columns[k], level="kind") for k in (effects.argmax(), effects.argmin()))
     margins = (slow["min"] - fast["max"]).dropna()
-    typical = slow["size"].sum() + fast["size"].sum() > own["rows"].sum() / 2
+    typical = slow["size"].sum() + fast["size"].sum() > rows / 2
     # One client's stray row is no group, unless that client is all there is to go by.
-    shown = len(margins) > 1 or own["rows"].sum() == 2
-    return bool(typical and shown and gap >= np.log(PLAIN_RATIO) and (margins > np.log(RATIO)).all())
+    shown = len(margins) > 1 or rows == 2
+    plainly = gap >= np.log(PLAIN_RATIO) or (large and chance < 0.05)
+    return bool(typical and shown and plainly and (margins > np.log(RATIO)).all())
 
 
 def _differ_each(own: pd.DataFrame) -> bool:

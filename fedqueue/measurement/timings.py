@@ -9,11 +9,11 @@ import pandas as pd
 
 from .._checks import Floats
 from .._files import PathLike
-from ..federation.events import EVENTS
+from ..federation.events import COLUMNS, EVENTS
 from ..tables import CLIENT, DURATION, RATE, InputError, Table, read_table
 from ..tables.headings import DISPATCHED, RECEIVED, matches
 from .logs import log_of
-from .mixtures import mixture
+from .mixtures import mixed_jobs, mixture
 from .overlap import job_seconds, report_overlap
 
 # From a nanosecond to some thirty years. Anything else is a mistake, such as a timestamp.
@@ -57,9 +57,11 @@ def kind_of(table: Table, options: Mapping[str, Any], *, prefer: str) -> str:
 def read_measured(
     source: PathLike | pd.DataFrame, overlap: str | None = None, **options: Any
 ) -> pd.DataFrame:
-    """An event log, timings as :func:`read_timings` gives them, or ``client``, ``seconds`` and ``steps``."""
+    """An event log, a table as from :func:`read_timings`, or one of client, seconds, steps and delay."""
     if isinstance(source, pd.DataFrame) and not any(options.values()):
         if "event" in source and source["event"].isin(EVENTS).any():
+            if cause := mixed_jobs(source, source.drop(columns=[*COLUMNS, "name"], errors="ignore")):
+                raise ValueError(f"source: {cause}")
             return source
         if {"client", "dispatched", "received"} <= set(source) or source.empty:
             return checked_timings(source, overlap)
@@ -70,8 +72,8 @@ def read_measured(
     if kind == "instants":
         return _instants(table, overlap, options)
     steps = table.integers("steps", least=1) if "steps" in table else 1
-    seconds = durations(table, options, steps)
-    return pd.DataFrame({"client": table.names("client"), "seconds": seconds, "steps": steps})
+    jobs = pd.DataFrame({"client": table.names("client"), "seconds": durations(table, options, steps)})
+    return jobs.assign(steps=steps, delay=jobs["client"].map(delays(table)) if "delay" in table else 0.0)
 
 
 def read_timings(path: PathLike, *, overlap: str | None = None, **options: Any) -> pd.DataFrame:
@@ -106,6 +108,17 @@ def durations(table: Table, options: Mapping[str, Any], steps: Any = None) -> Fl
     used = ["seconds", "rate", "delay", "dispatched", "received", *(() if steps is None else ["steps"])]
     _refuse_mixture(table, used, seconds / (1 if steps is None else steps), options)
     return seconds
+
+
+def delays(table: Table) -> pd.Series:
+    """Each client's mean round trip, by name. It has to stand on one of the client's rows at least."""
+    owners = table.names("client")
+    means = pd.Series(table.durations("delay", zero=True, empty=np.nan)).groupby(np.array(owners)).mean()
+    if means.hasnans:
+        name = means.isna().idxmax()
+        cause = f"{table.headings['delay'].typed} is empty on every row of {name!r}; write 0 for no delay"
+        raise table.error(owners.index(name), cause)
+    return means
 
 
 def report_stated_overlap(table: Table) -> None:
@@ -193,5 +206,5 @@ def checked_timings(frame: pd.DataFrame, overlap: str | None = None) -> pd.DataF
         raise ValueError(f"source, row {problem[0]}: {problem[1]}")
     others = frame.drop(columns=[*timings], errors="ignore")
     if cause := mixture(others, frame["client"], (received - dispatched) / timings["steps"]):
-        raise ValueError(f"source: {cause} (in Python, where={{HEADING: VALUE}})")
+        raise ValueError(f"source: {cause}")
     return timings.reset_index(drop=True)

@@ -13,9 +13,11 @@ from numpy.typing import ArrayLike
 from .._checks import Floats, choice, vector
 from .._files import PathLike
 from ..measurement import calibrate
+from ..measurement.mixtures import ROUND
 from ..measurement.overlap import OVERLAPS
-from ..measurement.timings import durations, is_named, kind_of, report_stated_overlap, timing_table
+from ..measurement.timings import delays, durations, is_named, kind_of, report_stated_overlap, timing_table
 from ..tables import Table
+from ..tables.headings import plain
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -57,9 +59,10 @@ def read_clients(
 ) -> Clients:
     """Read a table with a column ``client``, a column ``seconds`` or ``rate``, and optionally ``delay``.
 
-    If most clients have several rows of seconds, the table is a log of timings. Anything that
-    :func:`fedqueue.measurement.calibrate` reads will also do; a task is then one local step. The table is
-    refused if another column splits the same clients' rows into groups with clearly different times.
+    If most clients have several rows of seconds, or the rows are numbered by round, the table is a log of
+    timings. Anything that :func:`fedqueue.measurement.calibrate` reads will also do; a task is then one
+    local step. The table is refused if another column splits the same clients' rows into groups with
+    clearly different times.
 
     Args:
         path: The file, or a data frame.
@@ -87,7 +90,7 @@ def read_clients(
             stacklevel=2,
         )
         return clients
-    return replace(clients, delay=_delays(table, clients.names))
+    return replace(clients, delay=delays(table)[list(clients.names)].to_numpy())
 
 
 def _from_durations(table: Table, log: bool, options: Mapping[str, Any]) -> Clients:
@@ -101,7 +104,11 @@ def _from_durations(table: Table, log: bool, options: Mapping[str, Any]) -> Clie
     rows = Counter(names)
     if len(rows) == len(names) and not log:
         return Clients(names, 1 / seconds)
-    if not log and (2 * sum(number > 1 for number in rows.values()) <= len(rows)):
+    if (
+        not log
+        and not _in_rounds(table, names)
+        and (2 * sum(number > 1 for number in rows.values()) <= len(rows))
+    ):
         name = next(name for name, number in rows.items() if number > 1)
         first = names.index(name)
         raise table.error(
@@ -115,12 +122,8 @@ def _from_durations(table: Table, log: bool, options: Mapping[str, Any]) -> Clie
     return Clients.measured(timings)
 
 
-def _delays(table: Table, names: Sequence[str]) -> Floats:
-    """Each client's mean delay, which has to stand on one of its rows at least."""
-    owners = table.names("client")
-    delays = pd.Series(table.durations("delay", zero=True, empty=np.nan)).groupby(np.array(owners)).mean()
-    if delays.hasnans:
-        name = delays.isna().idxmax()
-        cause = f"{table.headings['delay'].typed} is empty on every row of {name!r}; write 0 for no delay"
-        raise table.error(owners.index(name), cause)
-    return delays[list(names)].to_numpy()
+def _in_rounds(table: Table, names: Sequence[str]) -> bool:
+    """Whether a column of rounds tells each client's rows apart, as in a run that samples its clients."""
+    used = {heading.typed for heading in table.headings.values()}
+    rounds = (own for typed, own in table.text.items() if typed not in used and ROUND.search(plain(typed)))
+    return any(len(set(zip(names, own, strict=True))) == len(names) for own in rounds)

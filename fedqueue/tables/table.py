@@ -147,5 +147,5 @@ class Table:
             self._refuse(key, values > 1e11, f"too large for seconds since 1970; {self._advice(key, 'ms')}")
             # Spreadsheets count days from 1900, which puts this century in this range.
             if values.min() > 36_526 and values.max() < 73_050 and np.ptp(values) < 31:
-                raise self._bad(key, 0, f"which could be seconds or days; {self._advice(key, 's')}")
+                raise self._bad(key, 0, f"which could be seconds or days; {self._advice(key, 'days')}, or s")
         return values

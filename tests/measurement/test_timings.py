@@ -59,6 +59,9 @@ def test_plain_timings_and_event_logs_are_checked_too(file):
         assert len(read_log(path, columns=columns)) == 8
     with pytest.raises(InputError, match="column 'phase'"):
         calibrate(path, columns=columns)
+    log = read_log(path, columns=columns, where={"phase": ["train", "test"]})
+    with pytest.raises(ValueError, match="column 'phase'"):
+        calibrate(log.assign(phase=np.where(log["job"] < 2, "train", "test")))
     assert seconds(path, columns=columns, where={"phase": "train"}) == pytest.approx([30, 8])
 
 
@@ -79,6 +82,7 @@ def refusals(clients, rows, factor, noise, kinds=("a", "b"), heading="kind", tab
     [
         ((2, 4, 2, 0.05), 1),
         ((3, 2, 10, 0.2), 1),
+        ((3, 2, 2, 0.05), 1),
         ((10, 40, 3, None), 1),
         ((4, 6, 5, 0.1, ("1", "5"), "epochs"), 1),
         ((30, 8, [8] + [1] * 29, 0.1), 1),
@@ -86,7 +90,9 @@ def refusals(clients, rows, factor, noise, kinds=("a", "b"), heading="kind", tab
         ((2, 4, 1, 0.2), 0),
         ((10, 20, 1, None), 0),
         ((100, 40, 1.1, 0.2), 0),
-        ((6, 2, 5, 0.1, ("1", "2"), "server_round"), 0),
+        ((4, 6, 5, 0.1, ("1", "5"), "local_epoch"), 1),
+        ((6, 2, 5, 0.1, ("1", "2"), "epoch"), 0),
+        ((6, 2, 5, 0.1, ("R1", "R2"), "server_round"), 0),
     ],
 )
 def test_clear_differences_are_refused_and_noise_is_not(case, refused):
@@ -124,6 +130,10 @@ def test_durations_alone_make_a_fleet(file):
     assert [row.tolist() for row in fleet.jitter] == [[0.75, 1.25], [1]]
     means = calibrate(file("client,rate\na,0.5\nb,0.125\n"))
     assert fq.simulate_federation(means, fq.FedAvg(steps=1), updates=6).makespan == 3 * 8
+
+
+def test_rounds_explain_a_client_that_was_sampled_twice(file):
+    assert seconds(file("round,cid,fit_time\n1,a,2\n1,b,5\n2,c,7\n2,a,4\n")) == pytest.approx([3, 5, 7])
 
 
 def test_a_running_clock_is_not_taken_for_durations(file):
