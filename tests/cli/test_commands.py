@@ -175,7 +175,12 @@ def test_the_python_of_each_guide_runs(command, capsys, page):
 
 
 def test_the_scenarios_of_the_guide_are_valid(command):
-    whole, fleet = re.findall(r"```toml\n(.*?)```", (HOWTO / "simulate.md").read_text(encoding="utf-8"), re.S)
+    guide = (HOWTO / "simulate.md").read_text(encoding="utf-8")
+    whole, fleet, durations, sites = re.findall(r"```toml\n(.*?)```", guide, re.S)
     Path("s.toml").write_text(whole)
     assert list(read_scenario("s.toml").strategies) == ["FedAvg", "FedBuff"]
     assert fleet in Path("data/examples/calibrated.toml").read_text()
+    assert durations in Path("data/examples/durations.toml").read_text()
+    assert read_scenario("data/examples/durations.toml").fleet.step_time[0] == pytest.approx(4.1)
+    Path("s.toml").write_text(f"format = 1\n{sites}")
+    assert [len(site.clients) for site in read_scenario("s.toml", partial=True).fleet.sites] == [64, 32]
