@@ -3,171 +3,231 @@
 #
 # FedDES {cite:labelpar}`feddes` simulates three strategies on a supercomputer with over 1,000 clients, and reports
 # 2,336 s, 2,596 s and 2,309 s. The paper does not give the costs behind these figures, but its public code
-# does. Do those costs lead to those times, and why should thirty seconds of training take so long?
+# does. Do those costs lead to those times, and why should ten jobs of thirty seconds take forty minutes?
 
 # %% tags=["parameters"]
 profile = "laptop"
 clients = 1023
 updates_per_client = 10
+noise = "code"  # or "centred", or "none"
+seeds = 30
+sizes = [8, 32, 64, 128, 256, 1024]
 
 # %% tags=["hide-input"]
 import time
 from dataclasses import replace
 
 import pandas as pd
+import seaborn as sns
 
 import fedqueue as fq
-from fedqueue.federation.presets import paper_scenario
-from fedqueue.plots.style import STRATEGY_COLORS, legend_below, subplots
-from fedqueue.report import Chapter
+from fedqueue._checks import choice, count, vector
+from fedqueue.federation.feddes import NOISES, PROGRAMS, paper_scenario, program_time, transfer_time
+from fedqueue.plots.style import STRATEGY_COLORS, plain_log_ticks, subplots
+from fedqueue.report import Chapter, Interval
 
-chapter = Chapter("feddes", profile)
-seeds = range(chapter.sized(smoke=3, laptop=10))
-# The paper's simulated seconds, its real seconds, and the seconds that its simulator took.
-published = {"FedAvg": (2336, 2320, 1.47), "FedAsync": (2596, 2595, 2.03), "FedCompass": (2309, 2355, 2.77)}
+chapter = Chapter("feddes", profile, judged=(clients, updates_per_client, noise) == (1023, 10, "code"))
+updates = count("clients", clients) * count("updates_per_client", updates_per_client)
+choice("noise", noise, NOISES)
+sizes = sorted({count("each of sizes", size) for size in vector("sizes", sizes)})
+seeds = range(chapter.sized(smoke=min(count("seeds", seeds), 2), laptop=seeds))
+published = pd.DataFrame(
+    {"simulated": [2336, 2596, 2309], "real": [2320, 2595, 2355], "cpu": [1.47, 2.03, 2.77]},
+    pd.Index(PROGRAMS, name="strategy"),
+)
 
 # %% [markdown]
-# ## The constants
+# ## What the code does
 #
-# From the public code come the number of clients, a model of 38 MB on links of 200 GB/s, Gaussian noise
-# with deviation 0.12, FedCompass's settings, and the costs below.
-#
-# **The length of the run is inferred.** The code's FedCompass stops after 10,240 updates, about ten a
-# client. Its other two configurations ask for twenty a client, which would take about twice the published
-# times. We use ten for all three.
-
-# %%
-scenarios = {name: paper_scenario(name, clients) for name in published}
+# The code is three programs for the simulator SimGrid, one for each strategy. We read them at commit `5aa2057`.
+# Clients sit 64 to a host of 128 cores, so they never compete for one. The model has 38 MB, and links carry
+# 200 GB/s. Beyond that, the programs differ.
 
 # %% tags=["hide-input"]
-costs = {
-    name: {
-        "a step (s)": fleet.step_time[0],
-        "send (s)": fleet.send_time,
-        "receive (s)": fleet.receive_time,
-        "aggregate (s)": fleet.aggregate_time + fleet.merge_time,
-    }
-    for name, (fleet, _) in scenarios.items()
+columns = {
+    "step_time": "a local step (s)",
+    "send": "server's work to send (s)",
+    "receive": "to read an update (s)",
+    "aggregate": "to aggregate (s)",
+    "stop": "to stop a client (s)",
+    "download": "models in a download",
+    "upload": "models in an upload",
+    "noise_mean": "mean of the noise factor",
 }
-chapter.table(pd.DataFrame(costs).T.rename_axis("strategy"))
+programs = pd.DataFrame(PROGRAMS.values(), published.index)
+chapter.table(programs[list(columns)].rename(columns=columns).T.rename_axis(index=" ", columns=None))
 
 # %% [markdown]
-# ## Beside the paper
+# - **Transfers block the server.** It does nothing else while a model travels, in either direction. SimGrid's
+#   default network lets 97% of a link carry data, adds 5% of acknowledgements, and multiplies the latency by 13.
+# - **The noise is a factor.** Training time is multiplied by a Gaussian draw of deviation 0.12 for the job, and
+#   in the setting behind the published times by another for the client. Where their mean is 0, half of the jobs
+#   get a negative amount of work, which SimGrid does at once, and the others very little.
+# - **FedAvg sends no stop signal.** The other two collect one last update from their clients and stop them,
+#   which is the *closing* below. Their first exchange with a client also has its own cost, the *opening*.
 #
-# A server that spends $c$ seconds on each of $N$ updates cannot finish sooner than
+# **The length of the run is inferred.** The code's FedCompass stops after about ten updates a client. Its other
+# two configurations ask for twenty, which would take about twice the published times. We take ten for all three.
+# No other constant is chosen by us.
+#
+# ## By hand, and simulated
+#
+# Let $c$ be all that the server spends on one update: sending, reading, aggregating and the two transfers. It
+# cannot handle $N$ updates sooner than
 #
 # $$
 # T \ge N c ,
 # $$ (server-floor)
 #
-# whatever the clients do. At this scale that floor is almost the whole answer.
+# whatever the clients do. `paper_scenario` builds the fleet, with the transfers in the server's costs:
 
 # %%
-updates = clients * updates_per_client
-fq.simulate_federation(*scenarios["FedAvg"], updates=updates).summary
+fleet, strategy = paper_scenario("FedAvg", clients, noise=noise)
+run = fq.simulate_federation(fleet, strategy, updates=updates)
+run.summary
 
 # %% tags=["hide-input"]
-rows = []
-for name, (fleet, strategy) in scenarios.items():
+parts, cpu = {}, {}
+for name in PROGRAMS:
     for seed in seeds:
         started = time.process_time()
-        run = fq.simulate_federation(fleet, strategy, updates=updates, seed=seed)
-        last_signal = run.events["time"].max()
-        rows.append((name, run.makespan, last_signal, time.process_time() - started))
-results = pd.DataFrame(rows, columns=["strategy", "makespan", "last signal", "cpu"]).groupby(
-    "strategy", sort=False
+        parts[name, seed] = program_time(name, clients, updates_per_client, noise=noise, seed=seed)
+        cpu[name] = time.process_time() - started
+parts = pd.DataFrame(parts).T
+work = updates * programs[["send", "receive", "aggregate"]].sum(axis=1)
+floor = work + updates * programs[["download", "upload"]].map(transfer_time).sum(axis=1)
+totals = pd.Series(
+    {name: Interval.of(parts.loc[name].sum(axis=1).round(), comparisons=3) for name in PROGRAMS}
 )
-paper = pd.DataFrame(published, index=["simulated", "real", "cpu"]).T
-table = pd.DataFrame(
-    {
-        "paper": paper["simulated"],
-        "ours": results["makespan"].mean(),
-        "s.d. over seeds": results["makespan"].std(),
-        "server's floor": updates * pd.DataFrame(costs).T.drop(columns="a step (s)").sum(axis=1),
-        "ours, with S5": results["last signal"].mean(),
-    }
-).rename_axis("strategy")
-chapter.table(table, {name: ",.1f" if "s.d." in name else ",.0f" for name in table})
-for name, row in table.iterrows():
-    chapter.compare("Section 5.2", f"Simulated seconds of {name}", paper=row["paper"], measured=row["ours"])
-gaps, with_signals = (
-    ", ".join(f"{gap:+.1%}" for gap in table[column] / table["paper"] - 1)
-    for column in ("ours", "ours, with S5")
-)
+table = parts.groupby(level=0).mean().reindex(published.index).assign(total=totals)
+table.insert(0, "floor", floor)
+gaps = totals.map(lambda total: total.mean) / published["simulated"] - 1
+if chapter.judged:
+    table = table.assign(paper=published["simulated"], gap=gaps)
+chapter.table(table, {**dict.fromkeys(table, ",.0f"), "gap": "+.2%"})
 chapter.say(
-    f"Our makespans differ from the paper's by {gaps}. They end at the last "
-    "aggregation. The paper may count until every client has been told to stop (step S5), which would leave "
-    f"{with_signals}. We have not adjusted any constant to close the gap. FedCompass varies between seeds "
-    "because a swamped server makes updates late, and some are replaced before they are used."
-)
-chapter.claim(
-    "Section 5.2",
-    f"Simulating a run of over 1,000 clients takes {paper['cpu'].min():g} to {paper['cpu'].max():g} s.",
-    measured=f"{results['cpu'].median().min():.2f} to {results['cpu'].median().max():.2f} s, log included",
-    test="no slower than the paper for each strategy, on other hardware",
-    holds=bool((results["cpu"].median() <= paper["cpu"]).all()),
-    reduced=updates < 10_230,
-)
-chapter.not_run(
-    "Section 5.2",
-    f"On the Delta supercomputer the real runs took {', '.join(f'{s:,.0f} s' for s in paper['real'])}.",
-    why="The logs are not public. The next chapter makes real runs of its own.",
+    f"All are in seconds. The *run* ends at the last update that the program counts, and the total has a 95% "
+    f"interval over {len(seeds)} seed{'s' * (len(seeds) > 1)}. Under FedAvg, the floor "
+    f"is {floor['FedAvg'] / totals['FedAvg'].mean:.1%} of the total, and {floor['FedAvg'] - work['FedAvg']:,.0f} s "
+    "of it are transfers. Single runs of FedCompass take "
+    f"{(each := parts.loc['FedCompass'].sum(axis=1)).min():,.0f} to {each.max():,.0f} s: a client that is waiting "
+    "for its group at the end costs the server one exchange less."
 )
 
 # %% [markdown]
 # ## Where the server takes over
 #
-# With few clients, a run lasts as long as its training. Once the server's work on one update from each client
-# exceeds the length of a job, more clients only lengthen its queue.
+# How many clients does it take to reach the floor? To see it, we centre the noise on 1, so that training takes
+# its nominal time, and compare the code's server with one that costs nothing.
 
-# %% tags=["hide-input"]
-sizes = chapter.sized(smoke=[8, 128, 1024], laptop=[8, 16, 32, 64, 96, 128, 192, 256, 512, 1024])
-free = dict.fromkeys(["send_time", "receive_time", "aggregate_time", "merge_time"], 0)
+# %%
 rows = []
-for name, (fleet, strategy) in scenarios.items():
+for name in PROGRAMS:
     for size in sizes:
-        for server, model in {"the paper's": fleet, "free": replace(fleet, **free)}.items():
-            for seed in seeds[:3]:
-                run = fq.simulate_federation(
-                    model.scaled(size), strategy, updates=size * updates_per_client, seed=seed
-                )
+        for seed in seeds[:2]:
+            fleet, strategy = paper_scenario(name, size, noise="centred", seed=seed)
+            free = replace(fleet, send_time=0, receive_time=0, aggregate_time=0)
+            for server, model in {"the code's server": fleet, "a free server": free}.items():
+                total = size * updates_per_client
+                run = fq.simulate_federation(model, strategy, updates=total, seed=seed)
                 rows.append((name, server, size, seed, run.makespan))
 sweep = pd.DataFrame(rows, columns=["strategy", "server", "clients", "seed", "makespan"])
 
+# %% tags=["hide-input"]
 figure, axes = subplots()
-for (name, server), group in sweep.groupby(["strategy", "server"], sort=False):
-    spans, color = group.groupby("clients")["makespan"], STRATEGY_COLORS[name]
-    style, label = ("--", f"{name}, free server") if server == "free" else ("-", name)
-    axes.plot(spans.mean(), style, color=color, label=label)
-    axes.fill_between(sizes, spans.min(), spans.max(), color=color, alpha=0.15, lw=0)
-for name, seconds in paper["simulated"].items():
-    axes.plot(1023, seconds, "o", color=STRATEGY_COLORS[name], mfc="none")
-axes.set(xscale="log", yscale="log", xlabel="clients", ylabel="makespan (s)")
-axes.set_xticks(ticks := [8, 32, 128, 512, 1024], [f"{tick:,}" for tick in ticks])
-axes.set_yticks(ticks := [200, 500, 1000, 2000], [f"{tick:,}" for tick in ticks])
-axes.minorticks_off()
-legend_below(figure, 3)
+style = {"hue": "strategy", "style": "server", "palette": STRATEGY_COLORS, "marker": "o", "markersize": 4}
+sns.lineplot(sweep, x="clients", y="makespan", errorbar=("pi", 100), ax=axes, **style)
+axes.set(xscale="log", yscale="log", ylabel="makespan (s)")
+plain_log_ticks(axes.xaxis)
+plain_log_ticks(axes.yaxis)
+sns.move_legend(axes, "center left", bbox_to_anchor=(1, 0.5))
 chapter.figure(
     figure,
     "fig-server-bound",
     caption=f"Simulated time for {updates_per_client} updates a client against the number of clients, with the "
-    "server costs of the FedDES code (solid) and with a server that takes no time (dashed). Bands span the "
-    "seeds. Circles are the paper's simulated times.",
-    alt="Solid curves are flat up to about a hundred clients and then rise in proportion, ending near the "
-    "paper's three circles. Dashed curves stay flat.",
+    "server costs of the FedDES code (solid) and with a server that takes no time (dashed). The noise is "
+    "centred on 1. Bands span the seeds.",
+    alt="Makespan against clients on logarithmic axes. Solid curves are nearly flat for small fleets and rise in "
+    "proportion for large ones. Dashed curves stay nearly flat.",
     data=sweep,
-    seeds=seeds[:3],
+    seeds=seeds[:2],
 )
+chapter.say(
+    "With few clients, a run lasts as long as its training. Once the server needs longer for one update from "
+    "each client than a client needs for a job, more clients only lengthen its queue. Under FedAsync that "
+    f"happens near {programs['step_time']['FedAsync'] * updates / floor['FedAsync']:.0f} clients."
+)
+
+# %% [markdown]
+# Beyond that point the makespan is the number of updates times the server's cost. A simulation that agrees with
+# a real run there has the right cost for a message. It says little about clients, noise or scheduling: it would
+# agree as well if training took no time.
+#
+# ## Beside the paper
+#
+# The test is the paper's own accuracy, 2%. Its control counts the server's work alone, without the transfers,
+# the opening and the closing.
+
+# %% tags=["hide-input"]
+for name, paper in published["simulated"].items():
+    chapter.compare(
+        "Section 5.2",
+        f"Simulated seconds of {name}, with the length of the run inferred",
+        paper=paper,
+        measured=totals[name],
+        tolerance=0.02,
+        control=("the server's work alone", work[name]),
+    )
+chapter.not_run(
+    "Section 5.2",
+    f"Simulating a run of over 1,000 clients takes {published['cpu'].min():g} to {published['cpu'].max():g} s.",
+    why=f"That is another program on other hardware. Ours took {min(cpu.values()):.2f} to "
+    f"{max(cpu.values()):.2f} s for {clients:,} clients.",
+)
+chapter.not_run(
+    "Section 5.2",
+    f"On the Delta supercomputer the real runs took {', '.join(f'{s:,} s' for s in published['real'])}.",
+    why="The logs are not public. The next chapter makes real runs of its own.",
+)
+if chapter.judged:
+    missed = [
+        f"{totals[name].mean:,.0f} s for {name} ({gap:+.1%})" for name, gap in gaps.items() if abs(gap) > 0.02
+    ]
+    if missed:
+        chapter.erratum(
+            "Section 5.2",
+            "The public code's costs do not give every published time",
+            evidence=f"At ten updates a client they add up to {' and '.join(missed)}. One more update a client "
+            f"would add {floor['FedAsync'] / updates_per_client:,.0f} s under FedAsync.",
+            sure=False,
+            guess="The published runs used other constants, or another version of the programs.",
+        )
+    nominal, noisy = (program_time("FedAvg", noise=kind).sum() for kind in ("none", "code"))
+    jobs = fq.simulate_federation(*paper_scenario("FedAvg"), updates=updates).jobs
+    chapter.erratum(
+        "Section 5.2",
+        "In the public FedAvg and FedCompass, the noise all but removes training",
+        evidence="They multiply the training time by draws from $\\mathcal N(0, 0.12)$, where FedAsync draws "
+        f"around 1. FedAvg's job of 30 s then takes {(jobs['finished'] - jobs['started']).mean():.2f} s on average. "
+        f"The server hides this: the run takes {noisy:,.0f} s with the noise, and {nominal:,.0f} s without.",
+        sure=True,
+    )
 
 # %% [markdown]
 # ## Limits
 #
-# In this regime the makespan is nearly the number of updates times the server's cost, so agreement with a
-# real run tests those costs, and says little about clients, noise or scheduling. We leave out the code's
-# start-up cost and the few clients that it makes faster or slower. Its FedAsync sends the first models more
-# cheaply than later ones, and its FedCompass is an older scheduler than ours.
+# We rebuilt the programs from their source, and did not run them. Because the length is inferred, any time
+# would lie within 5% of some whole number of rounds, so only a much closer match is evidence.
+#
+# - The configurations of FedAvg and FedAsync set a start-up cost that their programs read as 120 million seconds.
+#   We leave it out. That of FedCompass lacks the key for the model's size, so we take the others' value.
+# - Only FedAvg's configuration switches the noise on. We do so for all three, as the paper's text does.
+# - The code's FedCompass is an older scheduler than ours, and its deadlines send models beside the server's
+#   other work. Our total for it is the least sure of the three.
+# - The opening and the closing are added to the run, which is right only if the server never rests.
 #
 # ## Try it
 #
-# - `nox -s notebook -- feddes_scenario updates_per_client=20`: the length that the public code asks for.
-# - `nox -s notebook -- feddes_scenario clients=64`: the bottleneck moves to the clients.
+# - `nox -s notebook -- feddes_scenario updates_per_client=20`: the length that the public code asks for takes
+#   about twice as long.
+# - `nox -s notebook -- feddes_scenario clients=64 noise=centred`: FedAvg's bottleneck moves to its clients.

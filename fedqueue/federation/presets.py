@@ -6,29 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._checks import choice, generator
-from .compass import FedCompass
-from .engine import Strategy
+from .._checks import generator
+from .feddes import paper_scenario
 from .fleet import Fleet
-from .strategies import FedAsync, FedAvg
 
-# From the FedDES paper's public code: (strategy, seconds a step, the server's costs).
-_PAPER: dict[str, tuple[Strategy, float, dict[str, Any]]] = {
-    "FedAvg": (FedAvg(), 30.0, {"send_time": 0.05, "receive_time": 0.17}),
-    "FedAsync": (FedAsync(), 30.0, {"send_time": 0.15, "receive_time": 0.05, "aggregate_time": 0.0113}),
-    "FedCompass": (
-        FedCompass(2, 10, 0.9, 1.5),
-        2.5,
-        {"send_time": 0.047, "receive_time": 0.15, "merge_time": 0.01},
-    ),
-}
-
-
-def paper_scenario(strategy: str, clients: int = 1023) -> tuple[Fleet, Strategy]:
-    """The FedDES paper's system for ``FedAvg``, ``FedAsync`` or ``FedCompass``, with its Gaussian noise."""
-    chosen, step_time, costs = _PAPER[choice("strategy", strategy, _PAPER)]
-    links: dict[str, Any] = {"model_bytes": 38_123_587, "down_bandwidth": 200e9, "up_bandwidth": 200e9}
-    return Fleet([step_time], jitter="gaussian", latency=5e-6, **links, **costs).scaled(clients), chosen
+__all__ = ["CORRUPTIONS", "paper_scenario", "random_fleet"]
 
 
 def random_fleet(seed: int) -> Fleet:

@@ -1,11 +1,30 @@
 """Sites against SimGrid, the simulator that FedDES is built on."""
 
 import os
+import subprocess
 from dataclasses import replace
 
 import pytest
 
 from benchmarks import simgrid_peer
+from fedqueue.federation.feddes import MODEL_BYTES, transfer_time
+
+#: One transfer on the paper's link with SimGrid's defaults, and then a negative amount of work.
+DEFAULTS = """
+import simgrid, sys
+engine = simgrid.Engine(["simgrid"])
+zone = simgrid.NetZone.create_full_zone("zone")
+a, b = zone.create_host("a", 1e9), zone.create_host("b", 1e9)
+link = zone.create_link("link", 200e9).set_latency(5e-6).seal()
+zone.add_route(a.netpoint, b.netpoint, None, None, [simgrid.LinkInRoute(link)], True)
+zone.seal()
+def act():
+    simgrid.Comm.sendto(a, b, int(sys.argv[1]))
+    simgrid.this_actor.execute(-1e9)
+    print(simgrid.Engine.clock)
+simgrid.Actor.create("actor", a, act)
+engine.run()
+"""
 
 
 @pytest.fixture(autouse=True)
@@ -27,3 +46,10 @@ def test_the_comparison_notices_a_resource_that_is_left_out(ignored):
     fleet = simgrid_peer.random_platform(0)
     wrong = replace(fleet, sites=[replace(site, **{ignored: None}) for site in fleet.sites])
     assert simgrid_peer.gaps(fleet, "FedAsync", ours=wrong)[1] > 0.01
+
+
+@pytest.mark.parametrize("models", [1, 32])
+def test_the_papers_transfers_take_as_long_as_on_simgrids_default_network(models):
+    command = [simgrid_peer.interpreter(), "-c", DEFAULTS, str(models * MODEL_BYTES)]
+    seconds = float(subprocess.run(command, capture_output=True, check=True).stdout)
+    assert transfer_time(models) == pytest.approx(seconds)
