@@ -12,25 +12,47 @@ tasks = 12
 buffers = [1, 2, 4, 8, 16, 32]
 availability = 0.8
 outage_lengths = [0.1, 0.3, 1.0, 3.0, 10.0, 30.0]
+updates = 4000
+versions = 1000  # the fewest in a run, since a large buffer makes few
+seeds = 16
 
 # %% tags=["hide-input"]
 import numpy as np
 import pandas as pd
+import seaborn as sns
 
 import fedqueue as fq
+from fedqueue._checks import count, number, vector
 from fedqueue.federation import GeneralizedAsyncSGD
-from fedqueue.plots.style import GREY, PALETTE, ROUTING_COLORS, legend_below, subplots
-from fedqueue.report import Chapter
+from fedqueue.plots.style import GREY, ROUTING_COLORS, legend_below, subplots
+from fedqueue.report import Chapter, Interval, every
 
-chapter = Chapter("async-fl", profile)
-seeds = range(chapter.sized(smoke=10, laptop=16))
-updates = chapter.sized(smoke=1000, laptop=5000, paper=100_000)
+usual = ([0.5, 0.5, 1, 1, 2, 2], 12, [1, 2, 4, 8, 16, 32], 4000, 1000)
+chapter = Chapter("async-fl", profile, judged=(rates, tasks, buffers, updates, versions) == usual)
+rates, outage_lengths = vector("rates", rates), np.unique(vector("outage_lengths", outage_lengths))
+buffers = sorted({count("each of buffers", buffer) for buffer in vector("buffers", buffers)})
+count("tasks", tasks)
+number("availability", availability, most=1)
+count("updates", updates, least=100)
+count("versions", versions)
+seeds = range(chapter.sized(smoke=min(count("seeds", seeds, least=2), 6), laptop=seeds))
+updates, versions = (
+    round(size * chapter.sized(smoke=0.1, laptop=1, paper=20)) for size in (updates, versions)
+)
+
+
+def student(values):
+    """The ends of a 95% interval over seeds."""
+    interval = Interval.of(values)
+    return interval.low, interval.high
+
 
 # %% [markdown]
 # ## A buffer divides the delay exactly
 #
 # Keep the closed network of {doc}`../book/model`: every completed task releases a new one, which carries the
-# present model. The only change is that a new version appears at every $K$-th completion.
+# present model. The only change is that a new version appears at every $K$-th completion. With $K = 4$, a task that
+# sees 6 other completions misses one version or two, depending on how full the buffer was: 6/4 on average.
 #
 # ```{prf:proposition}
 # :label: buffered-delay
@@ -47,54 +69,66 @@ updates = chapter.sized(smoke=1000, laptop=5000, paper=100_000)
 
 # %%
 network = fq.ClosedNetwork(rates, "uniform", tasks)
-fleet = fq.Fleet(1 / np.array(rates), jitter="exponential")
+fleet = fq.Fleet(1 / rates, jitter="exponential")
 
 
 def steady(fleet, network, seed, buffer=1):
     """A run's updates, without the first tenth."""
     strategy = GeneralizedAsyncSGD(network.routing, tasks, buffer)
-    run = fq.simulate_federation(fleet, strategy, updates=updates, seed=seed)
-    return run.schedule.to_frame()[updates // 10 :]
+    length = max(updates, versions * buffer)
+    run = fq.simulate_federation(fleet, strategy, updates=length, seed=seed)
+    return run.schedule.to_frame()[length // 10 :]
 
 
-steady(fleet, network, seed=0, buffer=4)["staleness"].mean().item(), (tasks - 1) / 4
-
-# %% tags=["hide-input"]
-delays = {}
+rows = []
 for buffer in buffers:
     for seed in seeds:
         run = steady(fleet, network, seed, buffer)
-        delays[buffer, seed] = run.groupby("client")["staleness"].sum() / len(run)
-delays = pd.concat(delays, names=["buffer", "seed"])
-result = delays.groupby(["buffer", "client"]).agg(simulated="mean", error="sem").reset_index()
-result["conjecture"] = network.relative_delay[result["client"]] / result["buffer"]
+        delay = np.bincount(run["client"], run["staleness"], len(rates)) / len(run)
+        for rate in np.unique(rates):
+            exact = network.relative_delay[rates == rate].mean()
+            rows.append((buffer, seed, rate, delay[rates == rate].mean(), exact))
+delays = pd.DataFrame(rows, columns=["buffer", "seed", "rate", "simulated", "no buffer"])
+
+# %% tags=["hide-input"]
+delays["conjecture"] = delays["no buffer"] / delays["buffer"]
 figure, axes = subplots()
-for color, client in zip(PALETTE, np.unique(rates, return_index=True)[1], strict=False):
-    own = result[result["client"] == client]
-    axes.plot(own["buffer"], own["conjecture"], color=color, lw=1)
-    label = f"a client of rate {rates[client]:g}"
-    axes.errorbar(own["buffer"], own["simulated"], 2 * own["error"], fmt="o", color=color, label=label)
-axes.set(xscale="log", yscale="log", xlabel="buffer size K", ylabel="mean relative delay (versions)")
+drawn = delays.assign(rate=delays["rate"].map("{:g}".format)).rename(columns={"rate": "clients of rate"})
+shared = {"x": "buffer", "hue": "clients of rate", "ax": axes}
+sns.lineplot(drawn, y="conjecture", errorbar=None, lw=1, legend=False, **shared)
+sns.lineplot(drawn, y="simulated", errorbar=student, err_style="bars", marker="o", ls="", **shared)
+axes.set(xscale="log", yscale="log" if tasks > 1 else "linear")
+axes.set(xlabel="buffer size K", ylabel="mean relative delay (versions)")
 axes.set_xticks(buffers, buffers)
 axes.minorticks_off()
-legend_below(figure)
+sns.move_legend(axes, "center left", bbox_to_anchor=(1, 0.5))
 chapter.figure(
     figure,
     "fig-buffer-conjecture",
     caption=f"Mean relative delay against buffer size, for {len(rates)} clients with exponential times, {tasks} "
     "tasks and uniform routing. Lines are the closed network's exact delay divided by $K$. Dots are the event "
-    f"simulator, over {updates:,} updates a seed, with two standard errors (mostly hidden by the dots).",
+    f"simulator, over at least {updates:,} updates a seed, with 95% intervals, which a dot may hide.",
     alt="Parallel straight lines of slope minus one on logarithmic axes, with the simulated dots on them.",
-    data=result,
+    data=delays,
     seeds=seeds,
 )
-worst = ((result["simulated"] - result["conjecture"]).abs() / result["error"]).max()
+
+
+def errors(divisor):
+    """The simulation's relative error against the exact delay over ``divisor``, for each buffer and rate."""
+    relative = (delays["simulated"] * divisor / delays["no buffer"] - 1).fillna(0)
+    pairs = relative.groupby([delays["buffer"], delays["rate"]])
+    return [Interval.of(values, comparisons=pairs.ngroups) for _, values in pairs]
+
+
+found, wrong = errors(delays["buffer"]), errors(delays["buffer"] + 1)
 chapter.claim(
     "Section 5",
     "Conjecture: a buffer of K updates divides the mean relative delay by K.",
-    measured=f"at most {worst:.1f} standard errors off, over {len(result)} pairs of buffer and client",
-    test="within 4 standard errors for every pair",
-    holds=bool(worst <= 4),
+    measured=f"the largest of {len(found)} errors is {max(found, key=lambda error: abs(error.mean)):+.1%}",
+    test="for every buffer and rate, the simultaneous 95% interval lies within 10%",
+    holds=every(error.within(-0.1, 0.1) for error in found),
+    control=("dividing by K + 1", every(error.within(-0.1, 0.1) for error in wrong)),
 )
 
 # %% [markdown]
@@ -112,52 +146,61 @@ chapter.claim(
 #
 # We hold $a$ fixed, and vary how long an outage lasts.
 
-# %% tags=["hide-input"]
-rows = []
-for routing in ("uniform", "balanced"):
-    derated = fq.ClosedNetwork(availability * np.array(rates), routing, tasks)
-    for length in outage_lengths:
-        uptime = length * availability / (1 - availability)
-        flaky = fq.Fleet(fleet.step_time, jitter="exponential", uptime=uptime, downtime=length)
-        for seed in seeds[: len(seeds) // 2]:
-            run = steady(flaky, derated, seed)
-            throughput = (len(run) - 1) / np.ptp(run["time"])
-            fastest = run["staleness"][np.array(rates)[run["client"]] == max(rates)].mean()
-            ratios = throughput / derated.throughput, fastest / derated.staleness[np.argmax(rates)]
-            rows.append((routing, length, seed, *ratios, run["staleness"].mean()))
-columns = ["routing", "outage", "seed", "throughput", "staleness of the fastest clients", "mean staleness"]
-outages = pd.DataFrame(rows, columns=columns)
 
-grouped = outages.drop(columns="seed").groupby(["routing", "outage"])
-mean, error = grouped.mean(), grouped.sem()
+# %%
+def flaky(length):
+    """The fleet, with outages of this mean length."""
+    if availability == 1:
+        return fleet
+    uptime = length * availability / (1 - availability)
+    return fq.Fleet(1 / rates, jitter="exponential", uptime=uptime, downtime=length)
+
+
+# %% tags=["hide-input"]
+rows, few = [], seeds[:5]
+for routing in ("uniform", "balanced"):
+    derated = fq.ClosedNetwork(availability * rates, routing, tasks)
+    for length in outage_lengths:
+        for seed in few:
+            run = steady(flaky(length), derated, seed)
+            throughput = (len(run) - 1) / np.ptp(run["time"]) / derated.throughput
+            fastest = run["staleness"][rates[run["client"]] == rates.max()].mean()
+            # A single task is never stale, which is as predicted.
+            staleness = fastest / derated.staleness[rates.argmax()] if tasks > 1 else 1.0
+            rows.append((routing, length, seed, throughput, staleness, run["staleness"].mean()))
+measures = ["throughput", "staleness of the fastest clients"]
+outages = pd.DataFrame(rows, columns=["routing", "outage", "seed", *measures, "mean staleness"])
+
 figure, panels = subplots(1, 2, height=3.4)
-for axes, measure in zip(panels, columns[3:5], strict=True):
+for axes, measure in zip(panels, measures, strict=True):
     axes.axhline(1, color=GREY, ls="--", lw=1, label="closed network with slowed clients")
-    for routing in ("uniform", "balanced"):
-        values, bars = mean.loc[routing, measure], 2 * error.loc[routing, measure]
-        axes.errorbar(values.index, values, bars, fmt="o-", color=ROUTING_COLORS[routing], label=routing)
-    axes.set(xscale="log", xlabel="mean length of an outage", title=measure.capitalize())
+    style = {"hue": "routing", "palette": ROUTING_COLORS, "marker": "o", "errorbar": student}
+    sns.lineplot(outages, x="outage", y=measure, ax=axes, **style).get_legend().remove()
+    axes.set(xscale="log", xlabel="mean length of an outage", ylabel="", title=measure.capitalize())
+    axes.xaxis.set_major_formatter("{x:g}")
 panels[0].set_ylabel("simulated / predicted")
 legend_below(figure)
 chapter.figure(
     figure,
     "fig-unavailable-clients",
     caption=f"What outages do to the closed network's predictions. {len(rates)} clients with rates from "
-    f"{min(rates):g} to {max(rates):g} and {tasks} tasks are available {availability:.0%} of the time; the "
-    "prediction multiplies their rates by that share. Bars are two standard errors.",
-    alt="Two panels. Throughput matches the prediction for short outages and falls well below it for long "
-    "ones. Under uniform routing the staleness of the fastest clients rises far above its prediction.",
+    f"{rates.min():g} to {rates.max():g} and {tasks} tasks are available {availability:.0%} of the time; the "
+    "prediction multiplies their rates by that share. Bands are 95% intervals.",
+    alt="Two panels against the length of an outage: throughput, and the staleness of the fastest clients, each "
+    "divided by its prediction, under uniform and balanced routing.",
     data=outages,
-    seeds=seeds[: len(seeds) // 2],
+    seeds=few,
 )
-brief, long = (mean.xs(length, level="outage") for length in (min(outage_lengths), max(outage_lengths)))
+mean = outages.groupby(["outage", "routing"]).mean()
+brief, long = (mean["throughput"][length] for length in outage_lengths[[0, -1]])
 chapter.say(
-    f"With outages of length {min(outage_lengths):g}, throughput is within "
-    f"{(brief['throughput'] - 1).abs().max():.1%} of the prediction. With length {max(outage_lengths):g} and the "
-    f"same availability, it is {1 - long['throughput']['uniform']:.0%} lower under uniform routing and "
-    f"{1 - long['throughput']['balanced']:.0%} lower under balanced routing. The mean staleness over all updates "
-    f"stays between {mean['mean staleness'].min():.2f} and {mean['mean staleness'].max():.2f}, where the theory "
-    f"says {tasks - 1}."
+    "No client is ever away here, so both panels differ from 1 only by chance."
+    if availability == 1
+    else f"With outages of length {outage_lengths[0]:g}, throughput is within {(brief - 1).abs().max():.1%} of "
+    f"the prediction. With length {outage_lengths[-1]:g} and the same availability, it is {long['uniform']:.0%} "
+    f"of it under uniform routing and {long['balanced']:.0%} under balanced routing. The mean staleness over all "
+    f"updates stays between {mean['mean staleness'].min():.2f} and {mean['mean staleness'].max():.2f}, where the "
+    f"theory says {tasks - 1}."
 )
 
 # %% [markdown]

@@ -4,25 +4,60 @@
 # How long will a federated run take, and what holds it back? FedDES {cite:labelpar}`feddes` answers without
 # training anything: timing does not depend on gradients, so it is enough to simulate who sends what, and when. Its
 # Theorems 1 to 3 say that such a simulation respects the three ways to aggregate. This chapter builds a small
-# federation, reads the answers off it, and turns the theorems into checks that run on any log.
+# federation, meets the strategies one by one, and turns the theorems into checks that run on any log.
 
 # %% tags=["parameters"]
 profile = "laptop"
+step_time = [0.5, 0.6, 0.8, 1.0, 1.3, 2.4]
 steps = 10
+jitter = "gaussian"
+model_bytes = 40e6
+down_bandwidth = 50e6
+up_bandwidth = 25e6
+send_time = 0.05
+receive_time = 0.17
+buffer = 3
+cores = 2
 horizon = 3000.0
 seed = 0
+random_fleets = 12
 
 # %% tags=["hide-input"]
-import numpy as np
+from dataclasses import replace
+
 import pandas as pd
 
 import fedqueue as fq
-from fedqueue.federation import check_log
-from fedqueue.federation.presets import CORRUPTIONS, random_fleet
+from fedqueue._checks import count, number
+from fedqueue.federation import GeneralizedAsyncSGD, Site, check_log
+from fedqueue.federation.presets import random_fleet
+from fedqueue.measurement.real_runs import load_trace
 from fedqueue.plots.federation import timeline
 from fedqueue.report import Chapter
 
 chapter = Chapter("feddes", profile)
+for name, value in {"steps": steps, "buffer": buffer, "cores": cores, "random_fleets": random_fleets}.items():
+    count(name, value)
+number("horizon", horizon)
+count("seed", seed, least=0)
+strategies = {}
+
+
+def show(anchor, what, *chosen):
+    """Draw the first few jobs of some strategies, and keep them for the comparison."""
+    slowest = steps * fleet.step_time.max() + model_bytes / down_bandwidth + model_bytes / up_bandwidth
+    end = 3.5 * (slowest + fleet.clients * (send_time + receive_time))
+    strategies.update({strategy.name: strategy for strategy in chosen})
+    logs = {s.name: fq.simulate_federation(fleet, s, horizon=end, seed=seed).events for s in chosen}
+    chapter.figure(
+        timeline(logs),
+        anchor,
+        caption=f"The start of {' and '.join(logs)}, with a row for each client. White is waiting. {what}",
+        alt=f"A Gantt chart of downloads, training and uploads. {what}",
+        data=pd.concat(logs, names=["strategy", "row"]),
+        seeds=[seed],
+    )
+
 
 # %% [markdown]
 # ## The model
@@ -43,146 +78,250 @@ chapter = Chapter("feddes", profile)
 # t_{\text{received}} = \max(a, f) + c .
 # $$ (server-queue)
 #
-# Then the *strategy* decides whether to aggregate and whom to send to, which also takes the server's time.
-# {doc}`../book/reference/federation` has the rest: shared links, outages, losses and time-outs.
+# Say two updates arrive at 10 and 10.1 s, and $c = 0.2$ s. The first is read at 10.2 s. The second waits for it,
+# and is read at 10.4 s. A `Fleet` holds these times, and {doc}`../book/reference/federation` has the rest of its
+# settings: outages, losses and time-outs.
 
 # %%
 fleet = fq.Fleet(
-    step_time=[0.5, 0.6, 0.8, 1.0, 1.3, 2.4],
-    jitter="gaussian",
-    model_bytes=40e6,
-    down_bandwidth=50e6,
-    up_bandwidth=25e6,
-    send_time=0.05,
-    receive_time=0.17,
+    step_time,
+    jitter=jitter,
+    model_bytes=model_bytes,
+    down_bandwidth=down_bandwidth,
+    up_bandwidth=up_bandwidth,
+    send_time=send_time,
+    receive_time=receive_time,
 )
-strategies = [
-    fq.FedAvg(steps),
-    fq.FedAsync(steps),
-    fq.FedBuff(steps, buffer=3),
-    fq.FedCompass(min_steps=1, max_steps=steps),
-]
-runs = {}
-for strategy in strategies:
-    runs[strategy.name] = fq.simulate_federation(fleet, strategy, horizon=horizon, seed=seed)
-runs["FedAvg"].summary
+
+# %% [markdown]
+# ## The strategies
+#
+# A *strategy* decides who gets a job and when the server makes a new *version* of the model $w$. Its *rule* says
+# what the updates do to $w$. Client $i$ turns the model that it got into $x_i$, a change of
+# $\Delta_i = w_{\text{sent}} - x_i$. The update's *staleness* $\tau_i$ counts the versions made meanwhile, and
+# several rules trust an old update less, by the weight $S(\tau) = 1 / \sqrt{1 + \tau}$.
+#
+# ### FedAvg and FedProx: wait for everyone
+#
+# **FedAvg** works in rounds. It sends one version to all clients, waits for all, and averages their models by
+# their shares $q_i$ of the data:
+#
+# $$
+# w \leftarrow \sum_i q_i\, x_i .
+# $$ (rule-fedavg)
+#
+# **FedProx** has the same rounds and the same average. A client whose data are unusual drifts away from the others
+# during its steps, so FedProx pulls it back: each local gradient gains the term $\mu\,(x - w_{\text{sent}})$.
+
+# %%
+rounds = [fq.FedAvg(steps), fq.FedProx(steps, proximal=0.01)]
 
 # %% tags=["hide-input"]
-end = 11 * steps
-start = {name: run.events[run.events["time"] <= end] for name, run in runs.items()}
-chapter.figure(
-    timeline(start),
-    "fig-federation-timelines",
-    caption=f"The first {end} simulated seconds of four strategies on the same six clients, from the fastest "
-    "(0) to the slowest (5). White is waiting. FedProx has the timing of "
-    "FedAvg, and FedFa that of FedAsync.",
-    alt="Four Gantt charts. Under FedAvg fast clients idle until the slowest is done; under FedAsync and "
-    "FedBuff nobody idles; under FedCompass the bars have different lengths and end together.",
-    data=pd.concat(start, names=["strategy", "row"]),
-    seeds=[seed],
+show("fig-federation-timelines", "Every round lasts as long as its slowest client.", *rounds)
+
+# %% [markdown]
+# ### FedAsync and FedFa: wait for no one
+#
+# **FedAsync** mixes each update into the model at once, and sends the result back to the same client:
+#
+# $$
+# w \leftarrow (1 - \gamma)\, w + \gamma\, x_i, \qquad \gamma = \alpha\, S(\tau_i) .
+# $$ (rule-fedasync)
+#
+# **FedFa** has the same timing. So that no single client drags the model about, each version is the mean of a
+# sliding window of the $K$ latest models to arrive:
+#
+# $$
+# w \leftarrow \frac1K \sum_{j \in \text{window}} x_j .
+# $$ (rule-fedfa)
+
+# %%
+at_once = [fq.FedAsync(steps, mixing=0.9), fq.FedFa(steps, window=5)]
+
+# %% tags=["hide-input"]
+show("fig-timeline-fedasync", "Each update makes a version, and no client waits for another.", *at_once)
+
+# %% [markdown]
+# ### FedBuff: collect a few
+#
+# **FedBuff** also gives a client its next job at once, but changes the model only when a buffer holds $K$ updates:
+#
+# $$
+# w \leftarrow w - \frac1K \sum_{j \in \text{buffer}} S(\tau_j)\, \Delta_j .
+# $$ (rule-fedbuff)
+
+# %%
+buffered = fq.FedBuff(steps, buffer=buffer)
+
+# %% tags=["hide-input"]
+show("fig-timeline-fedbuff", f"No client waits, and a version takes {buffer} of the updates.", buffered)
+
+# %% [markdown]
+# ### FedCompass: arrive together
+#
+# **FedCompass** measures each client's speed, and gives slower clients fewer steps, so that they arrive in
+# *groups*. A group makes a version when it is complete, or at its deadline. With $n$ clients,
+#
+# $$
+# w \leftarrow w - \frac{\alpha}{n} \sum_{j \in \text{group}} S(\tau_j)\, \Delta_j .
+# $$ (rule-fedcompass)
+
+# %%
+grouped = fq.FedCompass(min_steps=1, max_steps=steps)
+
+# %% tags=["hide-input"]
+show(
+    "fig-timeline-fedcompass", "After a client's first job, its jobs are sized to end with a group.", grouped
 )
+
+# %% [markdown]
+# ### Generalized AsyncSGD: send the next task anywhere
+#
+# This is the algorithm of {doc}`../book/model`. A job is one step. Each update makes a version and frees a task,
+# which goes to client $i$ with probability $p_i$, and queues there if that client is busy. Dividing by $p_i$
+# gives every client the same say:
+#
+# $$
+# w \leftarrow w - \frac{\Delta_i}{n\, p_i} .
+# $$ (rule-asyncsgd)
+
+# %%
+routed = GeneralizedAsyncSGD([1 / fleet.clients] * fleet.clients, tasks=fleet.clients)
+
+# %% tags=["hide-input"]
+show("fig-timeline-asyncsgd", "A client is idle whenever all the tasks are elsewhere.", routed)
 
 # %% [markdown]
 # ## Waiting or staleness
 #
-# FedAvg's updates are all fresh, and its fast clients mostly wait. FedAsync wastes no time, but each update
-# is computed on a model several versions old. FedBuff keeps FedAsync's timing and makes fewer versions.
-# FedCompass gives slow clients fewer steps, so that groups arrive together.
+# One call runs a strategy on a fleet, and the summary names what holds it back:
+
+# %%
+run = fq.simulate_federation(fleet, fq.FedAvg(steps), horizon=horizon, seed=seed)
+run.summary
 
 # %% tags=["hide-input"]
-chapter.table(
-    pd.DataFrame(
-        {
-            "updates a second": run.summary.throughput,
-            "local steps a second": run.schedule.steps.sum() / horizon,
-            "mean staleness": run.summary.mean_staleness,
-            "clients waiting": run.summary.clients["waiting"].mean() / horizon,
-            "server busy": run.summary.server_utilization,
-        }
-        for run in runs.values()
-    ).set_index(pd.Index(runs, name="strategy")),
-    {"clients waiting": ".0%", "server busy": ".0%"},
-    digits=3,
-)
-chapter.claim(
-    "Figure 1",
-    "A state machine driven by communication events covers synchronous, asynchronous and "
-    "semi-asynchronous training.",
-    measured=f"{len(runs)} strategies ran on one engine, through {sum(len(r.events) for r in runs.values()):,} "
-    "events",
-    test="every job of every strategy passes the states in order",
-    holds=not any(check_log(run.events) for run in runs.values()),
-)
+rows = {}
+for name, strategy in strategies.items():
+    run = fq.simulate_federation(fleet, strategy, horizon=horizon, seed=seed)
+    rows[name] = {
+        "updates a second": run.summary.throughput,
+        "local steps a second": run.schedule.steps.sum() / horizon,
+        "mean staleness": run.summary.mean_staleness,
+        "clients waiting": run.summary.clients["waiting"].mean() / horizon,
+        "server busy": run.summary.server_utilization,
+    }
+table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("strategy")
+chapter.table(table, {"clients waiting": ".0%", "server busy": ".0%"}, digits=3)
 
 # %% [markdown]
+# Every strategy pays in one of two coins. FedAvg's updates are all fresh, and its fast clients pay by waiting.
+# FedAsync's clients wait only for the server, but each update misses those that others delivered meanwhile.
+# FedBuff misses as many, and counts them in fewer versions. FedCompass avoids much of both by asking less of slow
+# clients. Which price is lower depends on the learning, so {doc}`feddes_training` trains a model with each.
+#
+# ## Sites
+#
+# Clients seldom have a machine and a link each. A `Site` is a group that shares cores, a link or both. If $k$
+# jobs train at once on $C$ cores, each runs at $\min(1, C/k)$ of its speed, and transfers share the link in the
+# same way. Here the whole fleet moves to one host, behind a link as fast as one client's upload:
+
+# %%
+host = Site(fleet.clients, name="the lab", cores=cores, bandwidth=up_bandwidth)
+crowded = replace(fleet, sites=[host])
+run = fq.simulate_federation(crowded, fq.FedAsync(steps), horizon=horizon, seed=seed)
+run.summary
+
+# %% [markdown]
+# Cores that are always full cap the local steps a second, whatever the strategy. {ref}`federation-sites` has the
+# settings, and the check of this sharing against SimGrid, the simulator that FedDES is built on.
+#
 # ## The theorems, as checks
 #
 # ```{admonition} Theorems 1 to 3 of FedDES, in terms of the log
 #
 # 1. **Synchronous.** No version is made until every client of the round has reported.
 # 2. **Asynchronous.** Each update is aggregated as soon as it is read, without waiting for another.
-# 3. **Grouped.** The members of a group are aggregated and released together, and groups do not wait for
+# 3. **Grouped.** Groups form, their members are aggregated and released together, and groups do not wait for
 #    each other.
 # ```
 #
-# `check_log` tests these on a log, and knows nothing of the simulator. We run it on random fleets with jitter,
-# shared links, outages and lost updates. A check that cannot fail shows nothing, so we also damage one row of
-# a log in six ways, and it must object every time.
+# `check_log` lists the rules that a log breaks, and knows nothing of the simulator. It objects, for example, if we
+# call FedAsync synchronous:
+
+# %%
+run = fq.simulate_federation(random_fleet(0), fq.FedAsync(), updates=100)
+check_log(run.events, "synchronous")
+
+# %% [markdown]
+# We put every log to all three checks: simulations of random fleets, with jitter, shared links, outages and lost
+# updates, and real runs of the framework APPFL {cite:labelpar}`appfl`. A check is worth something only if it
+# passes its own paradigm's logs and none of the others. Groups of one would keep the rules of grouping trivially,
+# so the third check also asks for a version that joins several updates.
 
 # %% tags=["hide-input"]
-theorems = {
-    "Theorem 1": (fq.FedAvg(3), "synchronous"),
-    "Theorem 2": (fq.FedAsync(3), "asynchronous"),
-    "Theorem 3": (fq.FedCompass(1, 5), "grouped"),
-}
-fleets = chapter.sized(smoke=5, laptop=50, paper=1000)
-rows = {}
-for theorem, (strategy, paradigm) in theorems.items():
-    logs = [
-        fq.simulate_federation(random_fleet(k), strategy, updates=200, seed=k).events for k in range(fleets)
-    ]
-    sound, random = runs[strategy.name].events, np.random.default_rng(seed)
-    damaged = [corrupt(sound, random) for corrupt in CORRUPTIONS.values()]
-    rows[theorem] = {
-        "strategy": strategy.name,
-        "events": sum(map(len, logs)),
-        "logs that pass": sum(not check_log(log, paradigm) for log in logs),
-        "damaged logs that fail": sum(bool(check_log(log, paradigm)) for log in damaged),
+paradigms = {"FedAvg": "synchronous", "FedAsync": "asynchronous", "FedCompass": "grouped"}
+fleets = chapter.sized(smoke=min(random_fleets, 2), laptop=random_fleets, paper=80 * random_fleets)
+cases = chapter.sized(smoke=["small"], laptop=["small", "medium"])
+logs = {}
+for strategy in (fq.FedAvg(3), fq.FedAsync(3), fq.FedCompass(1, 5)):
+    runs = (fq.simulate_federation(random_fleet(k), strategy, updates=200, seed=k) for k in range(fleets))
+    logs["simulated", strategy.name] = [run.events for run in runs]
+for name in paradigms:
+    logs["real", name] = [load_trace(case, name, repeat).events for case in cases for repeat in (1, 2)]
+
+
+def passes(log, paradigm, origin):
+    groups_form = log["version"][log["event"] == "aggregate"].duplicated().any()
+    return (groups_form or paradigm != "grouped") and not check_log(log, paradigm, threads=origin == "real")
+
+
+passed = pd.DataFrame(
+    {
+        paradigm: {key: sum(passes(log, paradigm, key[0]) for log in some) for key, some in logs.items()}
+        for paradigm in paradigms.values()
     }
+).rename_axis(["origin", "strategy"])
+tried = pd.Series({key: len(some) for key, some in logs.items()})
+chapter.table(passed.add_prefix("pass as ").assign(**{"of logs": tried}))
+
 says = (
     "The synchronous simulation makes no version until all clients have reported.",
     "The asynchronous simulation aggregates each update as soon as it is received.",
     "The semi-asynchronous simulation synchronises within groups, and not between them.",
 )
-chapter.table(pd.DataFrame.from_dict(rows, orient="index").rename_axis("theorem"))
-for (theorem, row), sentence in zip(rows.items(), says, strict=True):
-    passed, caught = row["logs that pass"], row["damaged logs that fail"]
+for theorem, ((name, paradigm), sentence) in enumerate(zip(paradigms.items(), says, strict=True), 1):
+    counts = passed.loc["simulated", paradigm]
     chapter.claim(
-        theorem,
+        f"Theorem {theorem}",
         sentence,
-        measured=f"{passed} of {fleets} random fleets pass; {caught} of {len(CORRUPTIONS)} damaged logs fail",
-        test="all pass, and all fail",
-        holds=passed == fleets and caught == len(CORRUPTIONS),
+        measured=f"{counts[name]} of {fleets} logs of {name} on random fleets pass",
+        test=f"every log passes the {paradigm} check",
+        holds=bool(counts[name] == fleets),
+        control=("any log of the other two paradigms", bool(counts.drop(name).any())),
     )
-
-# %% [markdown]
-# A deadline gives up Theorem 1 on purpose, and the check says so:
-
-# %%
-hurried = fq.FedAvg(steps, deadline=2 * steps)
-run = fq.simulate_federation(fleet, hurried, horizon=horizon, seed=seed)
-check_log(run.events, "synchronous")
+real = passed.loc["real"]
+own = sum(real.loc[name, paradigm] for name, paradigm in paradigms.items())
+chapter.claim(
+    "Figure 1",
+    "A state machine driven by communication events covers synchronous, asynchronous and "
+    "semi-asynchronous training.",
+    measured=f"{own} of {tried['real'].sum()} real APPFL logs pass",
+    test="every job of a real run passes the states in order, under its paradigm's transitions",
+    holds=bool(own == tried["real"].sum()),
+    control=("any real log under another paradigm's transitions", bool(real.sum().sum() > own)),
+)
 
 # %% [markdown]
 # ## Limits
 #
-# These checks test our simulator, which follows the paper's description and shares no code with the
-# authors'. They show that it keeps the rules of each strategy, not that its times are right:
-# {doc}`feddes_validation` tests that against real runs. FedCompass follows APPFL 1.12.0
-# {cite:labelpar}`appfl`, whose scheduler differs a little from the older one in the paper's code.
+# Our simulator follows the paper's description and shares no code with the authors'. The checks show that it keeps
+# the rules of each strategy, not that its times are right: {doc}`feddes_validation` tests that against real runs.
+# FedCompass follows APPFL 1.12.0, whose scheduler differs a little from the older one in the paper's code.
 #
 # ## Try it
 #
-# - `nox -s notebook -- feddes_simulator steps=2`: with short jobs the network takes over.
-# - `fq.federation.write_trace(runs["FedCompass"].events, "trace.json")`, then open the file in Perfetto.
+# - `nox -s notebook -- feddes_simulator steps=1`: with short jobs, FedAvg's bottleneck is the network.
+# - `nox -s notebook -- feddes_simulator cores=6`: with a core for each client, the lab's cores hold nobody back.
+# - `fq.federation.write_trace(run.events, "trace.json")`, then open the file in Perfetto.
 # - Write a strategy of your own: {doc}`../book/howto/strategy`.

@@ -1,5 +1,5 @@
 # %% [markdown]
-# # Six strategies train a model
+# # Seven strategies train a model
 #
 # FedDES {cite:labelpar}`feddes` predicts when updates arrive, and stops there. But a strategy that makes updates
 # quickly can still learn slowly, if they are stale. Since every simulated run is a schedule, the trainer can
@@ -14,34 +14,49 @@ latency = 0.0
 local_steps = 5
 split = "dirichlet"
 step_sizes = [0.003, 0.01, 0.03, 0.1, 0.3]
+jitter = "lognormal"
+spread = 0.3
+batch_size = 32
+horizon = 200.0
+seeds = 5
 
 # %% tags=["hide-input"]
 import numpy as np
 
 import fedqueue as fq
+from fedqueue._checks import count, number, vector
 from fedqueue.experiments import Training, compare_strategies
 from fedqueue.federation import GeneralizedAsyncSGD
 from fedqueue.plots.learning import learning_curves
-from fedqueue.report import Chapter
+from fedqueue.report import Chapter, Interval
 from fedqueue.report.training import describe, describe_marks
 
 chapter = Chapter("feddes", profile)
+for name, value in {"clients": clients, "local_steps": local_steps, "seeds": seeds}.items():
+    count(name, value)
+number("slowest", slowest)
+number("horizon", horizon)
+step_sizes = np.unique(vector("step_sizes", step_sizes)).tolist()
 dataset = chapter.sized(smoke="fashion-mnist-slice", laptop="fashion-mnist-subset", paper="fashion-mnist")
-horizon, points = chapter.sized(smoke=(20, 2), laptop=(400, 40), paper=(2000, 100))
-seeds = chapter.sized(smoke=2, laptop=3, paper=10)
+horizon, points = chapter.sized(smoke=(horizon / 20, 2), laptop=(horizon, 20), paper=(10 * horizon, 100))
+seeds = chapter.sized(smoke=min(seeds, 2), laptop=seeds, paper=2 * seeds)
 
 # %% [markdown]
 # ## A fair race
 #
-# - **Equal work.** Under every strategy a local step is one gradient of 32 images, and takes a given client the
-#   same time, up to lognormal jitter.
-# - **Equal tuning.** Each strategy tries the same step sizes once, on a seed that is not reported, and keeps its
-#   best. Everything else is at its default. Generalized AsyncSGD takes its routing and number of tasks from the
+# {doc}`feddes_simulator` gives each strategy's timeline and rule.
+#
+# - **Equal work.** Under every strategy a local step is the gradient of one batch, and takes a given client the
+#   same time, up to jitter.
+# - **Equal tuning.** Each strategy tries the same step sizes once, on a seed of its own, and keeps its best.
+#   Everything else is at its default. Generalized AsyncSGD takes its routing and number of tasks from the
 #   bound $H$ with the paper's constants, which costs no training.
+# - **A fresh test.** The best of seven looks better than it is on the runs that picked it. So the tuning seed
+#   names the favourite, and other seeds test it.
 
 # %%
 step_time = np.geomspace(1, slowest, clients)
-fleet = fq.Fleet(step_time, jitter="lognormal", spread=0.3, latency=latency)
+fleet = fq.Fleet(step_time, jitter=jitter, spread=spread, latency=latency)
 best = fq.optimize_concurrency(1 / step_time, fq.LearningConstants()).network
 
 strategies = {
@@ -51,11 +66,17 @@ strategies = {
     "FedFa": fq.FedFa(steps=local_steps),
     "FedBuff": fq.FedBuff(steps=local_steps),
     "FedCompass": fq.FedCompass(min_steps=2, max_steps=2 * local_steps),
-    "Generalized AsyncSGD": GeneralizedAsyncSGD(routing=best.routing.tolist(), tasks=best.tasks),
+    "Generalized AsyncSGD": GeneralizedAsyncSGD(best.routing, best.tasks),
 }
-training = Training(dataset, split=split)
+training = Training(dataset, split=split, batch_size=batch_size)
 race = compare_strategies(
-    fleet, strategies, training, horizon=horizon, step_sizes=step_sizes, seeds=seeds, points=points
+    fleet,
+    strategies,
+    training,
+    horizon=horizon,
+    step_sizes=step_sizes,
+    seeds=seeds,
+    points=points,
 )
 
 # %% tags=["hide-input"]
@@ -73,44 +94,54 @@ chapter.figure(
 # %% [markdown]
 # ## Who wins
 #
-# Accuracy is the mean over the last tenth of the run, with its standard deviation over seeds. With its default
-# proximal term FedProx is nearly FedAvg, so its line hides FedAvg's.
-
-# %% tags=["hide-input"]
-ends = race.results.summary().droplevel(["dataset", "split"])[["accuracy", "deviation", "diverged"]]
-table = race.work.join(ends).sort_values("accuracy", ascending=False)
-formats = {"gradients": ",.0f", "versions": ",.0f", "staleness": ".1f", "accuracy": ".3f", "deviation": ".3f"}
-chapter.table(table, formats)
-outcomes = race.results.ranking(table.index[0])["outcome"].droplevel(["dataset", "split"])
-close = ", ".join(outcomes.index[outcomes != "ahead"])
-chapter.say(
-    f"**{table.index[0]}** ends highest. "
-    + (
-        f"Its lead is within two standard errors for {close}. "
-        if close
-        else "Every lead is over two standard errors. "
-    )
-    + f"Generalized AsyncSGD runs with {best.tasks} tasks."
-)
-
-# %% [markdown]
-# The tuning, as final accuracy at each step size. A run that diverged scores as a guess would.
+# First the tuning: the accuracy at each step size, as the mean over the last tenth of the run. A run that diverged
+# scores as a guess would.
 
 # %% tags=["hide-input"]
 chapter.table(race.tuning.rename(columns="{:g}".format), digits=3)
+favourite = race.tuning.max(axis=1).idxmax()
 at_edge = race.tuning.idxmax(axis=1).isin([min(step_sizes), max(step_sizes)])
-if at_edge.any():
-    names = ", ".join(at_edge.index[at_edge])
-    chapter.say(f"The best step is at an end of the grid for {names}, which may do better beyond it.")
+chapter.say(
+    f"The favourite is **{favourite}**."
+    + f" The best step is at an end of the grid for {', '.join(at_edge.index[at_edge])}, which may do better "
+    "beyond it." * bool(at_edge.any())
+)
+
+# %% [markdown]
+# Then the test, on the other seeds. A seed gives every strategy the same split and the same first model, so we take
+# the favourite's lead seed by seed. The intervals hold for all rivals together, with 95% confidence.
+
+# %% tags=["hide-input"]
+finals = race.results.finals()["accuracy"].droplevel(["dataset", "split"]).unstack("routing")
+rivals = finals.columns.drop(favourite)
+leads = {name: Interval.of(finals[favourite] - finals[name], comparisons=len(rivals)) for name in rivals}
+table = race.work.assign(accuracy=finals.mean()).sort_values("accuracy", ascending=False)
+table[f"lead of {favourite}"] = [f"{leads[name]:+.3f}" if name in leads else "" for name in table.index]
+chapter.table(table, {"gradients": ",.0f", "versions": ",.0f", "staleness": ".1f", "accuracy": ".3f"})
+outcomes = {"It is ahead of": [], "It is behind": [], "These seeds cannot tell it from": []}
+for name, lead in leads.items():
+    list(outcomes.values())[0 if lead.above() else 1 if lead.below() else 2].append(name)
+chapter.say(" ".join(f"{words} {', '.join(names)}." for words, names in outcomes.items() if names))
+work = race.work["gradients"]
+chapter.say(
+    "The columns for gradients and staleness show the trade. A round lasts as long as its slowest client, so "
+    f"FedAvg applies {work['FedAvg']:,.0f} gradients in the time in which FedAsync applies {work['FedAsync']:,.0f}. "
+    f"FedAsync's are {race.work['staleness']['FedAsync']:.1f} versions old on average, and come mostly from the "
+    "faster clients. Its rule, like FedBuff's and FedCompass's, shrinks such updates, which a larger step size "
+    f"has to make up for. Generalized AsyncSGD keeps {best.tasks} task{'s' * (best.tasks > 1)} in flight and does "
+    "not shrink a stale gradient, so the more tasks, the smaller the step that is safe. "
+    "FedProx's default pull is weak, so its line may hide FedAvg's."
+)
 
 # %% [markdown]
 # ## Limits
 #
-# This is one fleet and one small model, so it ranks nothing in general. Communication is free by default, which
-# flatters Generalized AsyncSGD: it sends a model for every gradient. The tuning looks at the test set, for all
-# strategies alike, and leaves their other settings alone.
+# This is one fleet, one small model and a short run, so it ranks nothing in general. Communication is free by
+# default, which flatters Generalized AsyncSGD: it sends a model for every gradient. The tuning looks at the test
+# set, for all strategies alike, and leaves their other settings alone.
 #
 # ## Try it
 #
-# - `nox -s notebook -- feddes_training latency=2`: make messages cost time.
-# - `nox -s notebook -- feddes_training slowest=100`: worse stragglers.
+# - `nox -s notebook -- feddes_training latency=2`: when messages cost time, Generalized AsyncSGD gets through far
+#   fewer gradients.
+# - `nox -s notebook -- feddes_training slowest=100`: with worse stragglers, FedAvg does not finish one round.
