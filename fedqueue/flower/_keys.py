@@ -1,0 +1,9 @@
+"""The words that server and clients exchange."""
+
+# Flower's own, as its FedAvg, its FedProx and its quickstart use them.
+ARRAYS, CONFIG, METRICS, EXAMPLES = "arrays", "config", "metrics", "num-examples"
+STEP_SIZE, ROUND, PROXIMAL = "lr", "server-round", "proximal-mu"
+
+STEPS, JOB = "local-steps", "job"
+#: The action of the query for a node's name, and the config record in which a client answers and reports.
+OURS = "fedqueue"

@@ -1,0 +1,171 @@
+"""Which Flower node stands for which client."""
+
+import re
+from collections.abc import Collection, Iterable, Sequence
+from logging import WARNING
+from typing import Any
+
+from flwr.app import Message, RecordDict
+from flwr.common import log
+from flwr.serverapp import Grid
+
+from ._journal import Clock, one_line
+from ._keys import OURS
+
+HOW_TO_NAME = (
+    "A node tells its name if its app is made by fedqueue.flower.client_app(), and it is started with "
+    "--node-config \"name='...'\"."
+)
+
+
+def push(grid: Grid, message: Message) -> str | None:
+    """The message's ID. Flower's grids refuse one in three ways: with no ID, with None, or with an empty one."""
+    return next(iter(grid.push_messages([message])), None) or None
+
+
+class Directory:
+    """The connected nodes and their names. A ServerApp cannot see a node config, so each node is asked once.
+
+    Attributes:
+        names: By node. A node that gives none within ``wait`` seconds is called ``node ID``.
+        mute: The nodes whose app does not know the question.
+        clock: Started when the directory is made.
+    """
+
+    def __init__(self, grid: Grid, wait: float) -> None:
+        self.names: dict[int, str] = {}
+        self.mute: set[int] = set()
+        self.wait, self.clock, self._grid = wait, Clock(), grid
+        self._asked: dict[int, tuple[str | None, float]] = {}
+
+    def is_named(self, node: int) -> bool:
+        return self.names[node] != f"node {node}"
+
+    def refresh(self) -> bool:
+        """Look who is connected, without waiting. True if every one of them has a name."""
+        online, now = set(self._grid.get_node_ids()), self.clock()
+        self.names = {node: name for node, name in self.names.items() if node in online}
+        self._asked = {node: asked for node, asked in self._asked.items() if node in online}
+        for node in sorted(online - self.names.keys() - self._asked.keys()):
+            question = Message(RecordDict(), node, f"query.{OURS}", ttl=self.wait)
+            self._asked[node] = push(self._grid, question), now + self.wait
+        ids = [asked for asked, _ in self._asked.values() if asked]
+        replies = {r.metadata.reply_to_message_id: r for r in self._grid.pull_messages(ids)} if ids else {}
+        for node, (asked, due) in list(self._asked.items()):
+            reply = replies.get(asked or "")
+            if asked is None or reply is not None or now >= due:
+                answer: Any = (
+                    reply.content.config_records.get(OURS, {}) if reply and reply.has_content() else {}
+                )
+                self.names[node] = one_line(str(answer.get("name", ""))) or f"node {node}"
+                if "name" not in answer:
+                    self.mute.add(node)
+                del self._asked[node]
+        return not self._asked
+
+    def in_order(self, nodes: Iterable[int]) -> list[int]:
+        """Sorted by name, with 2 before 10."""
+
+        def key(node: int) -> list[Any]:
+            return [
+                int(part) if k % 2 else part for k, part in enumerate(re.split(r"(\d+)", self.names[node]))
+            ]
+
+        return sorted(nodes, key=key)
+
+
+class Roster:
+    """The clients of a run, each with the node that stands for it, or None while it is absent.
+
+    With a ``fleet`` of names, those are the clients. Without one, clients are added as nodes come.
+    """
+
+    def __init__(self, directory: Directory, fleet: Sequence[str] | None) -> None:
+        self.directory = directory
+        self._set_clients(fleet)
+
+    def gather(self, least: int, interchangeable: bool) -> None:
+        """Wait for ``least`` nodes, and give every connected node its client.
+
+        If clients are ``interchangeable``, nodes whose app cannot tell a name may do in the fleet's place.
+        """
+        directory = self.directory
+        while True:
+            if directory.refresh():
+                nodes = directory.names.keys()
+                anonymous = interchangeable and nodes <= directory.mute and len(nodes) <= len(self.names)
+                strangers = self._fixed and not anonymous and any(self._own(node) is None for node in nodes)
+                if len(nodes) >= least or strangers or directory.clock() >= directory.wait:
+                    break
+            directory.clock.sleep()
+        if self._fixed and anonymous and len(nodes) >= least:
+            log(WARNING, "The nodes are not matched to the fleet, as none tells its name. %s", HOW_TO_NAME)
+            self._set_clients(None)
+        for node in self.unseated():
+            if (client := self.vacancy_for(node)) is not None:
+                self.nodes[client] = node
+            elif self.is_new(node):
+                self.add(node)
+        if self.unseated() or len(nodes) < least:
+            raise ValueError(self._mismatch(least))
+
+    def unseated(self) -> list[int]:
+        return self.directory.in_order(self.directory.names.keys() - set(self.nodes))
+
+    def vacancy_for(self, node: int) -> int | None:
+        """The absent client that has this node's name."""
+        own = self._own(node)
+        return own if own is not None and self.nodes[own] is None else None
+
+    def is_new(self, node: int) -> bool:
+        """Whether a node could become a further client."""
+        return not self._fixed and self._own(node) is None
+
+    def add(self, node: int) -> None:
+        self._places[self.directory.names[node]] = len(self.names)
+        self.names.append(self.directory.names[node])
+        self.nodes.append(node)
+
+    def undo_add(self) -> None:
+        del self._places[self.names.pop()]
+        self.nodes.pop()
+
+    def _set_clients(self, fleet: Sequence[str] | None) -> None:
+        self._fixed, self.names = fleet is not None, list(fleet or ())
+        self.nodes: list[int | None] = [None] * len(self.names)
+        self._places = {one_line(name): client for client, name in enumerate(self.names)}
+
+    def _own(self, node: int) -> int | None:
+        name = self.directory.names[node]
+        # A fleet without names has "client 3", which the node with partition-id=3 stands for.
+        return self._places.get(name, self._places.get(f"client {name}") if self._fixed else None)
+
+    def _mismatch(self, least: int) -> str:
+        names, wait = self.directory.names, self.directory.wait
+        connected = f"The connected nodes are: {_listed([names[n] for n in self.directory.in_order(names)])}."
+        extra = [names[node] for node in self.unseated()]
+        if not self._fixed:
+            cause = (
+                f"two nodes are called {extra[0]!r}"
+                if extra
+                else f"min_nodes is {least}, and {wait:g} s passed"
+            )
+            return f"{cause}. {connected}"
+        absent = [name for name, node in zip(self.names, self.nodes, strict=True) if node is None]
+        lines = [
+            "the nodes do not match the fleet.",
+            f"The fleet's clients are: {_listed(self.names)}.",
+            connected,
+            f"Clients without a node: {_listed(absent)}. Nodes without a client: {_listed(extra)}.",
+        ]
+        if not all(map(self.directory.is_named, names)):
+            lines.append(HOW_TO_NAME)
+        elif not extra:
+            lines.append(
+                f"To start without some clients, lower min_nodes; to wait over {wait:g} s, raise wait."
+            )
+        return "\n".join(lines)
+
+
+def _listed(names: Collection[str]) -> str:
+    return ", ".join(map(repr, names)) or "none"

@@ -1,0 +1,237 @@
+"""The simulator's ``Server``, with real time and real nodes behind it."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from heapq import heappop, heappush
+from itertools import count as counter
+from logging import INFO, WARNING
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+from flwr.app import ArrayRecord, ConfigRecord, Message, RecordDict
+from flwr.common import log
+from flwr.serverapp import Grid
+
+from .._checks import count, number
+from ..federation.clients import Job
+from ..federation.engine import MAX_STEPS, Server, Strategy
+from ._journal import POLL, Journal
+from ._keys import ARRAYS, CONFIG, EXAMPLES, JOB, ROUND, STEPS
+from ._model import Model, Unusable
+from ._nodes import Roster
+from ._post import ROLL_CALL, STRIKES, Parcel, Post
+
+Evaluate = Callable[[int, ArrayRecord], Mapping[str, Any] | None]
+
+
+@dataclass(frozen=True)
+class Orders:
+    """The checked arguments of ``serve``."""
+
+    strategy: Strategy
+    config: Mapping[str, Any]
+    updates: float
+    horizon: float
+    timeout: float
+    evaluate: Evaluate | None
+    every: int
+    folder: Path
+    random: np.random.Generator
+    steps_matter: bool
+
+
+class GridServer(Server):
+    """Does one thing at a time, as the simulated server does, whose machinery it leaves unused."""
+
+    def __init__(self, grid: Grid, roster: Roster, model: Model, orders: Orders) -> None:
+        self.clients, self.now, self.version = len(roster.names), 0.0, 0
+        self.state, self.random = SimpleNamespace(), orders.random
+        self._roster, self._model, self._orders, self._strategy = roster, model, orders, orders.strategy
+        self._rule, self._unconfirmed, self._left = orders.strategy.rule, orders.steps_matter, orders.updates
+        self.journal = Journal(orders.folder, roster.names)
+        self._clock, self._post = self.journal.clock, Post(grid, roster, self.journal, orders.timeout)
+        self._timers: list[tuple[float, int, Callable[[], None]]] = []
+        self._job_numbers, self._timer_numbers = counter(), counter()
+        self._examples: dict[int, float] = {}
+        self._turned_away: set[int] = set()
+        self._made = self._roll_called = 0.0
+        self._evaluated, self._overflows = -1, 0
+
+    def send(self, client: int, steps: int) -> None:
+        client, steps = self._client(client), count("steps", steps, most=MAX_STEPS)
+        if self._goes_on():
+            job = Parcel(next(self._job_numbers), client, self.version, steps, self.now)
+            job.received = self._model.vectors
+            config = {**self._orders.config, STEPS: steps, ROUND: self.version + 1, JOB: job.number}
+            self._post.send(job, RecordDict({ARRAYS: self._model.record, CONFIG: ConfigRecord(config)}))
+            self.now = self._clock()
+
+    def aggregate(self, jobs: Sequence[Job]) -> None:
+        if not jobs:
+            raise ValueError("jobs is empty: a version needs at least one update")
+        if not self._goes_on():
+            return
+        batch = [(job.client, self.version - job.base_version, *self._take(job)) for job in jobs]
+        # A client that has not reported yet is taken to hold the mean.
+        mean = sum(self._examples.values()) / len(self._examples)
+        shares = [self._examples.get(client, mean) / (mean * self.clients) for client in range(self.clients)]
+        try:
+            self._model.advance(self._rule, batch, shares)
+        except Unusable as error:
+            self._overflows += 1
+            for job in jobs:
+                self._post.blame(job, "overflow", f"with this update, {error}")
+                self.journal.events.add("discard", job, self._clock())
+            return
+        self.version, self._left, self._overflows = self.version + 1, self._left - len(jobs), 0
+        self._model.save(self._orders.folder / "model.npz", self.version)
+        self.now = self._made = self._clock()
+        self.journal.events.aggregated(jobs, self.version, self.now)
+
+    def discard(self, job: Job) -> None:
+        self._take(job)
+        self.journal.events.add("discard", job, self._clock())
+
+    def call_at(self, time: float, action: Callable[[], None]) -> None:
+        heappush(self._timers, (number("time", time, zero=True), next(self._timer_numbers), action))
+
+    def online(self, client: int) -> bool:
+        return self._post.can_reach(self._client(client))
+
+    def next_online(self, client: int) -> float:
+        """Nobody knows when a real node comes back, so this is when to ask again."""
+        return self.now if self.online(client) else self.now + ROLL_CALL
+
+    def serve(self) -> str | None:
+        """Run to the limit, or else return why that was impossible."""
+        with self._clock.paused():
+            self._model.save(self._orders.folder / "model.npz", 0)
+            self._evaluate(every=1)
+        self._strategy.start(self)
+        obstacle = None
+        while self._goes_on() and not (obstacle := self._obstacle()):
+            self._turn()
+        self.journal.events.terminated(self.version, self._clock())
+        self._evaluate(every=1)
+        return obstacle
+
+    def _turn(self) -> None:
+        pulled, replies = self.now, self._post.pull()
+        if pulled >= self._roll_called + ROLL_CALL or any(reply.has_error() for reply in replies):
+            self._call_roll()
+        for reply in replies:
+            self._ring_timers()
+            if self._goes_on():
+                self._receive(reply)
+                self._evaluate(self._orders.every)
+        self._ring_timers()
+        for job in self._post.failures(pulled) if self._goes_on() else ():
+            self.now = self._clock()
+            self._strategy.on_timeout(self, job)
+            self._evaluate(self._orders.every)
+        if not replies and self._goes_on():
+            self._clock.sleep(min(POLL, self._timers[0][0] - self.now) if self._timers else POLL)
+
+    def _receive(self, reply: Message) -> None:
+        if (job := self._post.open(reply)) is None:
+            return
+        if reply.has_content():
+            try:
+                job.local, metrics = self._model.read(reply.content)
+            except Unusable as error:
+                self._post.fail(job, error.fault, str(error))
+        self.now = self._clock()
+        if job.local is None:
+            self._strategy.on_timeout(self, job)
+            return
+        name, self._examples[job.client] = self._roster.names[job.client], metrics[EXAMPLES]
+        self._post.forgive(job.client)
+        self.journal.events.received(job, reply, self.now)
+        self.journal.measured(self.now, job.base_version, name, metrics)
+        if self._unconfirmed and metrics.get(STEPS) != job.steps:
+            self._unconfirmed = False
+            advice = "Train with fedqueue.flower.train_module or train_arrays, or report that metric."
+            log(WARNING, "%s does not confirm %r, which this run relies on. %s", name, STEPS, advice)
+        self._strategy.on_update(self, job)
+
+    def _call_roll(self) -> None:
+        roster, connected = self._roster, self._roster.directory
+        connected.refresh()
+        self.now = self._roll_called = self._clock()
+        for client, node in enumerate(roster.nodes):
+            if node is not None and node not in connected.names:
+                roster.nodes[client] = None
+                self._post.last_fault = self.journal.fault(
+                    "left", roster.names[client], f"node {node} is offline"
+                )
+        for node in roster.unseated():
+            if self._seat(node):
+                self.journal.fault("joined", connected.names[node], f"node {node} takes part from here on")
+            elif node not in self._turned_away:
+                self._turned_away.add(node)
+                self.journal.fault(
+                    "turned away", connected.names[node], "the run has no free place of this name"
+                )
+
+    def _seat(self, node: int) -> bool:
+        roster = self._roster
+        if (client := roster.vacancy_for(node)) is not None:
+            roster.nodes[client] = node
+            self._post.forgive(client)
+            return True
+        if node in self._turned_away or not roster.is_new(node):
+            return False
+        roster.add(node)
+        self.clients += 1
+        if not (taken := self._strategy.on_join(self, self.clients - 1)):
+            roster.undo_add()
+            self.clients -= 1
+        return taken
+
+    def _ring_timers(self) -> None:
+        due = self._clock()
+        while self._timers and self._timers[0][0] <= due and self._goes_on():
+            heappop(self._timers)[2]()
+            self._evaluate(self._orders.every)
+
+    def _evaluate(self, every: int) -> None:
+        """Called once the strategy has sent its jobs, so that no node waits for this."""
+        if self.version >= self._evaluated + every:
+            self._evaluated, evaluate = self.version, self._orders.evaluate
+            scores = evaluate(self.version, self._model.record) if evaluate else None
+            if not isinstance(scores, Mapping | None):
+                raise ValueError(f"evaluate must return a MetricRecord, a dict or None, got {scores!r}")
+            # A tensor of one element counts as a number.
+            scores = {k: v.item() if getattr(v, "ndim", 1) == 0 else v for k, v in (scores or {}).items()}
+            self.journal.measured(self._made, self.version, "", scores)
+            log(INFO, "Version %d after %.1f s %s", self.version, self._made, scores or "")
+
+    def _goes_on(self) -> bool:
+        self.now = self._clock()
+        return self._left > 0 and self.now < self._orders.horizon
+
+    def _obstacle(self) -> str | None:
+        if self._overflows >= STRIKES:
+            return "training has diverged: lower step_size"
+        if self._post.is_deserted:
+            absence = f"none has been connected and working for {self._roster.directory.wait:g} s"
+            return f"no node is left: {absence}. The last fault was at {self._post.last_fault}"
+        if self._post.is_empty and not self._timers:
+            return f"{self._strategy.name} has stalled: it has no job under way and no timer"
+        if (absent := self._post.awaited_in_vain) and not self._timers:
+            waiting = f"it waits for {', '.join(absent)}, and for nobody who works"
+            return (
+                f"{self._strategy.name} has stalled: {waiting}. The last fault was at {self._post.last_fault}"
+            )
+        return None
+
+    def _client(self, client: int) -> int:
+        return count("client", client, least=0, most=self.clients - 1)
+
+    def _take(self, job: Job) -> tuple[Any, Any]:
+        if not isinstance(job, Parcel) or job.local is None:
+            raise ValueError(f"{job} has no update to use: it timed out, or was already used or discarded")
+        local, job.local = job.local, None
+        return job.received, local

@@ -1,0 +1,187 @@
+"""Run a strategy inside a Flower ServerApp."""
+
+import math
+import os
+import tempfile
+import time
+from collections.abc import Collection, Mapping
+from logging import INFO
+from pathlib import Path
+from typing import Any
+
+from flwr.app import ConfigRecord
+from flwr.common import log
+from flwr.serverapp import Grid
+
+from .._checks import choice, count, generator, number
+from .._files import PathLike
+from ..federation import FedAsync, FedAvg, FedBuff, FedCompass, FedFa, FedProx, Fleet, Strategy
+from ..scenario import Scenario, read_scenario
+from ._journal import FAULTS, METRICS
+from ._keys import JOB, PROXIMAL, ROUND, STEP_SIZE, STEPS
+from ._model import Model
+from ._nodes import HOW_TO_NAME, Directory, Roster
+from ._server import Evaluate, GridServer, Orders
+from .result import Served, Stopped
+
+#: These work with any amount of local training.
+_ANY_STEPS = (FedAvg, FedAsync, FedBuff, FedFa)
+#: These do not care which client is which.
+_ANY_NODES = (*_ANY_STEPS, FedProx, FedCompass)
+
+
+def serve(
+    grid: Grid,
+    arrays: Any,
+    strategy: Any,
+    step_size: float | None = None,
+    *,
+    updates: int | None = None,
+    horizon: float | None = None,
+    evaluate: Evaluate | None = None,
+    every: int = 1,
+    config: Mapping[str, Any] | None = None,
+    fleet: Fleet | None = None,
+    label: str | None = None,
+    min_nodes: int | None = None,
+    timeout: float | None = None,
+    wait: float = 120.0,
+    buffers: Collection[str] | None = None,
+    folder: PathLike | None = None,
+    seed: Any = 0,
+) -> Served:
+    """Train on Flower's nodes, until ``updates`` or ``horizon``, whichever comes first.
+
+    Args:
+        grid: The one that Flower hands to the ServerApp's main function.
+        arrays: The initial model: an ``ArrayRecord``, NumPy arrays in a list or by name, or a state dict.
+        strategy: A built-in strategy or your own; or the result of ``fq.recommend``, a scenario or its file,
+            which also bring the step size, the fleet and the limit.
+        step_size: Sent to the clients as ``lr``.
+        updates: Stop when this many updates are applied. The last batch is kept whole.
+        horizon: Stop after this many seconds.
+        evaluate: As Flower's ``evaluate_fn``: it takes the version and the arrays, and returns metrics.
+        every: Evaluate each time this many versions have passed, and at the start and the end.
+        config: Further entries for every job's config record.
+        fleet: Its clients are matched to the nodes by name. Without one, nodes are numbered in the order of
+            their names.
+        label: Which of a scenario's strategies to run; by default the first.
+        min_nodes: How many must be there to start; by default the fleet's, or else the fewest that the
+            strategy needs. Others may join later.
+        timeout: Seconds after sending at which a job is given up; by default the fleet's, or else an hour.
+        wait: Seconds to wait for nodes, at the start and when none is left.
+        buffers: The arrays that are statistics, not weights. By default, the running statistics of batch
+            normalisation. Arrays of whole numbers always are.
+        folder: Where the log and the latest model are kept up to date; by default a new one in
+            ``fedqueue-runs``. It must not hold a run already.
+        seed: For the strategy's own draws.
+
+    Raises:
+        Stopped: If no node is left, or the run cannot go on for another reason.
+    """
+    if not all(hasattr(grid, name) for name in ("get_node_ids", "push_messages", "pull_messages")):
+        raise ValueError(f"grid must be Flower's Grid, got {type(grid).__name__}")
+    advised = not isinstance(strategy, Strategy)
+    if advised:
+        scenario = _scenario(strategy)
+        label = (
+            next(iter(scenario.strategies)) if label is None else choice("label", label, scenario.strategies)
+        )
+        strategy, fleet = scenario.strategies[label], scenario.fleet if fleet is None else fleet
+        step_size = scenario.step_sizes.get(label) if step_size is None else step_size
+        if updates is None and horizon is None:
+            updates, horizon = scenario.updates, scenario.horizon
+    elif label is not None:
+        raise ValueError("label chooses among a scenario's strategies, but strategy is a single one")
+    if updates is None and horizon is None:
+        raise ValueError("give updates or horizon, so that the run ends")
+    if not isinstance(fleet, Fleet | None):
+        raise ValueError(f"fleet must be a Fleet, got {type(fleet).__name__}")
+    if not (evaluate is None or callable(evaluate)):
+        raise ValueError(f"evaluate must be a function of the version and the arrays, got {evaluate!r}")
+    if timeout is None:
+        timeout = (fleet and fleet.timeout) or 3600.0
+    settings: dict[str, Any] = {
+        "config": _config(config, number("step_size", step_size), strategy),
+        "updates": math.inf if updates is None else count("updates", updates),
+        "horizon": math.inf if horizon is None else number("horizon", horizon),
+        "timeout": number("timeout", timeout),
+        "every": count("every", every),
+        "random": generator(seed),
+        "steps_matter": advised or type(strategy) not in _ANY_STEPS,
+    }
+    model, place = Model(arrays, buffers), _vacant(folder)
+    roster = _gathered(Directory(grid, number("wait", wait)), strategy, fleet, min_nodes)
+    place.mkdir(parents=True, exist_ok=True)
+    if folder is None:
+        place = Path(tempfile.mkdtemp(prefix=time.strftime("%Y-%m-%d-%H%M%S-"), dir=place))
+    log(INFO, "Running %r on %d clients. The log and the model are in %s", strategy, len(roster.names), place)
+
+    server = GridServer(grid, roster, model, Orders(strategy, evaluate=evaluate, folder=place, **settings))
+    obstacle, journal = server.serve(), server.journal
+    faults, metrics = journal.faults.to_frame().astype(FAULTS), journal.metrics.to_frame().astype(METRICS)
+    served = Served(model.record, server.version, journal.events.to_frame(), faults, metrics, place)
+    if obstacle:
+        error = Stopped(f"{obstacle}. The log and version {server.version} of the model are in {place}")
+        error.served = served
+        raise error
+    log(INFO, "%r", served)
+    return served
+
+
+def _scenario(source: Any) -> Scenario:
+    if isinstance(source, str | os.PathLike):
+        source = read_scenario(source, partial=True)
+    elif all(hasattr(source, name) for name in ("strategy", "step_size", "fleet", "horizon")):
+        name = source.strategy.name
+        source = Scenario(
+            source.fleet, {name: source.strategy}, horizon=source.horizon, step_sizes={name: source.step_size}
+        )
+    if not (isinstance(source, Scenario) and source.strategies):
+        raise ValueError(
+            "strategy must be one of fedqueue's, such as fq.FedAsync(steps=5), the result of fq.recommend, or "
+            f"a scenario that has a strategy; got {source!r}"
+        )
+    return source
+
+
+def _config(extra: Mapping[str, Any] | None, step_size: float, strategy: Strategy) -> dict[str, Any]:
+    try:
+        config = dict(ConfigRecord(dict(extra or {})))
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"config must fit a ConfigRecord: {error}") from None
+    ours = {STEP_SIZE: step_size} | ({PROXIMAL: float(mu)} if (mu := strategy.rule.proximal) else {})
+    if taken := sorted(config.keys() & {*ours, STEPS, ROUND, JOB}):
+        raise ValueError(
+            f"config must not have {taken[0]!r}: the server sets it, from step_size and strategy"
+        )
+    return config | ours
+
+
+def _vacant(folder: PathLike | None) -> Path:
+    place = Path("fedqueue-runs" if folder is None else folder).expanduser().absolute()
+    if place.exists() and not place.is_dir():
+        raise ValueError(f"folder {place} is a file")
+    for name in () if folder is None else ("events.csv", "faults.csv", "metrics.csv", "model.npz"):
+        if (place / name).exists():
+            raise ValueError(f"folder {place} already holds {name}: name another, so that nothing is lost")
+    return place
+
+
+def _gathered(directory: Directory, strategy: Strategy, fleet: Fleet | None, min_nodes: int | None) -> Roster:
+    routing = getattr(strategy, "routing", ())
+    if min_nodes is not None:
+        least = count("min_nodes", min_nodes, most=fleet.clients if fleet else math.inf)
+    elif fleet:
+        least = fleet.clients
+    else:
+        least = max(
+            1, len(routing), *(getattr(strategy, n) or 0 for n in getattr(strategy, "_head_counts", ()))
+        )
+    roster = Roster(directory, None if fleet is None else [fleet.label(i) for i in range(fleet.clients)])
+    roster.gather(least, interchangeable=type(strategy) in _ANY_NODES)
+    if fleet is None and len(set(routing)) > 1 and not all(map(directory.is_named, directory.names)):
+        raise ValueError(f"routing treats clients unequally, so every node needs a name. {HOW_TO_NAME}")
+    # A strategy that does not fit should say so before the folder is taken.
+    getattr(strategy, "_check_fits", lambda _: None)(len(roster.names))
+    return roster

@@ -1,0 +1,1 @@
+"""Real Flower federations on this machine: the demonstration, and the recorded runs."""

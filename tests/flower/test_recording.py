@@ -1,0 +1,71 @@
+"""Logs from real runs, ours and Flower's own, and what the package makes of them."""
+
+import numpy as np
+import pytest
+from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord, RecordDict
+from flwr.serverapp.strategy import FedAvg
+
+import fedqueue as fq
+from fedqueue.federation import GeneralizedAsyncSGD, check_log, job_table, schedule_of
+from fedqueue.flower import RecordingGrid, serve
+from fedqueue.measurement import calibrate, read_log
+from tests.flower.grid import TIME, MemoryGrid, Node, pulling_app, three_nodes, weights, zeros
+
+
+def flowers_fedavg(grid, rounds=4, **options):
+    config = ConfigRecord({"lr": 0.1, "local-steps": 2})
+    return FedAvg(**options).start(grid, ArrayRecord(zeros()), num_rounds=rounds, train_config=config)
+
+
+def test_flowers_fedavg_is_recorded_without_its_rounds_of_evaluation():
+    app = pulling_app()
+
+    @app.evaluate()
+    def evaluate(message, context):
+        TIME.sleep(30)
+        return Message(RecordDict({"m": MetricRecord({"num-examples": 1, "loss": 1.0})}), reply_to=message)
+
+    nodes = [Node(name, seconds, app) for name, seconds in zip("cba", [4.9, 2.3, 1.0], strict=True)]
+    recorded = flowers_fedavg(RecordingGrid(MemoryGrid(*nodes, latency=1.0), "log.csv"))
+    assert weights(recorded) == pytest.approx(weights(flowers_fedavg(MemoryGrid(*nodes))))
+    assert len(recorded.evaluate_metrics_clientapp) == 4
+    log = read_log("log.csv")
+    assert check_log(log, "synchronous") == []
+    assert np.unique(schedule_of(log).time) == pytest.approx(11.8 * np.arange(1, 5), abs=0.5)
+    fleet = calibrate(log)
+    assert fleet.names == ("a", "b", "c")
+    assert fleet.step_time == pytest.approx([1.0, 2.3, 4.9])
+    assert fleet.latency == pytest.approx([1.0] * 3, abs=0.1)
+
+
+def test_a_recording_has_the_failures_and_the_latecomers():
+    nodes = (*three_nodes(dies=15), Node("c", 3.0, joins=16), Node("a", 3.0, joins=16))
+    grid = RecordingGrid(MemoryGrid(*nodes), "log.csv")
+    flowers_fedavg(grid, fraction_evaluate=0.0)
+    assert check_log(grid.events, "synchronous") == []
+    assert grid.events.query("event == 'timeout'")["name"].tolist() == ["c"]
+    applied = grid.events.query("event == 'aggregate'")["name"].value_counts().to_dict()
+    assert applied == {"a": 4, "b": 4, "c": 2, "node 104": 1}
+    with pytest.raises(ValueError, match="path must be a new"):
+        RecordingGrid(grid, "log.csv")
+
+
+def test_a_node_whose_clock_is_wrong_keeps_its_durations():
+    def skewed(message, reply):
+        reply.content["fedqueue"]["started"] += 3600.0
+        return [reply]
+
+    nodes = three_nodes(mishaps=dict.fromkeys(range(9), skewed))
+    served = serve(MemoryGrid(*nodes, latency=1.0), zeros(), fq.FedAvg(), 0.1, updates=6)
+    assert check_log(served.events, "synchronous") == []
+    jobs = job_table(served.events).query("client == 2")
+    assert (jobs["finished"] - jobs["delivered"]).tolist() == pytest.approx([4.9, 4.9])
+
+
+def test_a_wait_in_a_nodes_queue_is_not_taken_for_latency():
+    strategy = GeneralizedAsyncSGD([0.4, 0.3, 0.3], tasks=6)
+    fleet = calibrate(
+        serve(MemoryGrid(*three_nodes(), latency=1.0), zeros(), strategy, 0.1, updates=30).events
+    )
+    assert fleet.step_time == pytest.approx([1.0, 2.3, 4.9], rel=0.02)
+    assert fleet.latency == pytest.approx([1.0] * 3, abs=0.1)
