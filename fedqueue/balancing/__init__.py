@@ -1,7 +1,8 @@
 """Join-the-shortest-queue on a compatibility graph: stability, lower bounds, exact and simulated occupancy.
 
-The model and the bounds are those of Goldsztajn and Ferragut (2025), *Geometric lower bounds for the
-steady-state occupancy of processing networks with limited connectivity*.
+The model and the theorems are those of Goldsztajn and Ferragut (2025), *Geometric lower bounds for the
+steady-state occupancy of processing networks with limited connectivity*. The pooled bound is this
+project's addition.
 """
 
 from . import families
@@ -17,6 +18,7 @@ from .exact import ExactOccupancy, StateSpaceError, exact_occupancy
 from .files import read_network
 from .limits import mean_field_tail
 from .network import BalancingNetwork, UnstableNetworkError
+from .pooled import PooledBound, pooled_bound
 from .simulation import SimulatedOccupancy, simulate_occupancy
 from .transforms import (
     decrease_arrivals,
@@ -32,6 +34,7 @@ __all__ = [
     "ExactOccupancy",
     "LimitBounds",
     "OccupancyBounds",
+    "PooledBound",
     "SimulatedOccupancy",
     "StateSpaceError",
     "UnstableNetworkError",
@@ -45,6 +48,7 @@ __all__ = [
     "log10_simple_bound",
     "mean_field_tail",
     "occupancy_bounds",
+    "pooled_bound",
     "read_network",
     "simplify_all",
     "simplify_edge",

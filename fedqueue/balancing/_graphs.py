@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
-from .._checks import Floats, count, number, vector
+from .._checks import Floats, Integers, count, number, vector
 
 MAX_NODES = 20_000_000
 MAX_EDGES = 100_000_000
@@ -57,6 +58,15 @@ def as_rates(argument: str, kind: str, values: Any, names: Names) -> Floats:
             for name, value in zip(names, values, strict=True):
                 number(f"{argument} of {kind} {name!r}", value)
         raise
+
+
+def component_labels(adjacency: sparse.csr_array) -> tuple[Integers, Integers]:
+    """The number of the connected component of each dispatcher, and of each server."""
+    dispatchers, nodes = adjacency.shape[0], sum(adjacency.shape)
+    starts = np.pad(adjacency.indptr, (0, nodes - dispatchers), mode="edge")
+    graph = sparse.csr_array((adjacency.data, adjacency.indices + dispatchers, starts), shape=(nodes, nodes))
+    labels = connected_components(graph, directed=False)[1].astype(np.int64)
+    return labels[:dispatchers], labels[dispatchers:]
 
 
 def listed(kind: str, names: Names, indices: Any = None, most: int = 8) -> str:

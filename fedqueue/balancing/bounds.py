@@ -15,6 +15,7 @@ from scipy.special import logsumexp
 from .._checks import Floats, count, number
 from .exact import exact_occupancy
 from .network import BalancingNetwork, first_level
+from .pooled import pooled_bound
 
 _LN10 = math.log(10)
 
@@ -136,15 +137,22 @@ def limit_bounds(alpha: float, beta: float, rho_0: float, level: int) -> LimitBo
     return LimitBounds(level, float(first), float(share + second))
 
 
-def bounds_table(network: BalancingNetwork, levels: Iterable[int], *, exact: bool = False) -> pd.DataFrame:
+def bounds_table(
+    network: BalancingNetwork, levels: Iterable[int], *, exact: bool = False, pooled: bool = False
+) -> pd.DataFrame:
     """The logarithms of :func:`occupancy_bounds`, one row for each of the ``levels`` at which they apply.
 
     With ``exact``, a small network also gets the column ``log10_exact``, from :func:`exact_occupancy`.
+    With ``pooled``, there is the column ``log10_pooled``, from :func:`pooled_bound`, and a row for each level
+    from 1. The paper's bounds are then NaN where they do not apply.
     """
     network.require_stable()
-    theta, first = network.theta(), network.first_level
+    levels, theta, first = list(levels), network.theta(), network.first_level
     rows = [vars(occupancy_bounds(network, level, theta=theta)) for level in levels if level >= first]
     table = pd.DataFrame(rows, columns=[field.name for field in fields(OccupancyBounds)]).set_index("level")
+    if pooled:
+        logs = {level: pooled_bound(network, level).log10 for level in levels if level >= 1}
+        table = table.astype(float).reindex(list(logs)).assign(log10_pooled=list(logs.values()))
     if exact:
         tail = exact_occupancy(network, smallest=1e-2, levels=max(table.index, default=0)).tail
         table["log10_exact"] = np.log10(tail[table.index.tolist()])

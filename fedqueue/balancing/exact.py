@@ -6,11 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from .._checks import Floats, Integers, count, number, read_only
 from ._chain import capped_marginals
+from ._graphs import component_labels
 from .network import BalancingNetwork
 
 MAX_STATES = 3_000_000
@@ -117,9 +116,7 @@ def exact_occupancy(
 
 def _components(network: BalancingNetwork) -> list[tuple[Integers, Integers]]:
     """The dispatchers and servers of each component. A clock shared between two changes neither's law."""
-    graph = sparse.block_array([[None, network.adjacency], [network.adjacency.T, None]])
-    labels = connected_components(graph, directed=False)[1]
-    sides = np.split(labels, [len(network.dispatchers)])
+    sides = component_labels(network.adjacency)
     groups = [np.split(np.argsort(side, kind="stable"), np.cumsum(np.bincount(side))[:-1]) for side in sides]
     return list(zip(*groups, strict=True))
 

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from .._checks import Floats, Integers, number, read_only
 from ._graphs import Names, as_adjacency, as_rates, listed
-from .stability import bottleneck
+from .stability import bottleneck, overflowing
 
 # Rates such as 0.1 + 0.2 against 0.3 are critical, whichever way they round.
 _ROUNDING = 1e-12
@@ -162,7 +162,12 @@ class BalancingNetwork:
         """Whether the network has a steady state."""
         # Most networks are stable even if every dispatcher splits its tasks evenly, which saves the flows.
         even_load = self.adjacency.T @ (self.arrival / self.degrees)
-        return bool((even_load * (1 + 1e-9) < self.service).all()) or self.stability_margin > 1 + _ROUNDING
+        return (
+            bool((even_load * (1 + 1e-9) < self.service).all())
+            # One flow with room to spare is much quicker than the flows at capacity that give the margin.
+            or not overflowing(self.adjacency, self.arrival * (1 + 1e-9), self.service).any()
+            or self.stability_margin > 1 + _ROUNDING
+        )
 
     def require_stable(self) -> None:
         """Raise an :class:`UnstableNetworkError`, which names the overloaded servers, unless stable."""

@@ -21,7 +21,7 @@ def bottleneck(adjacency: sparse.csr_array, arrival: Floats, service: Floats) ->
     servers = np.arange(len(service))
     while True:
         margin = float(service.sum() / arrival.sum())
-        full = _overflowing(adjacency, arrival * margin * (1 - _PRECISION), service)
+        full = overflowing(adjacency, arrival * margin * (1 - _PRECISION), service)
         confined = ~(adjacency @ ~full)
         if not confined.any() or full.all():
             return margin, servers
@@ -29,7 +29,7 @@ def bottleneck(adjacency: sparse.csr_array, arrival: Floats, service: Floats) ->
         arrival, service, servers = arrival[confined], service[full], servers[full]
 
 
-def _overflowing(adjacency: sparse.csr_array, arrival: Floats, service: Floats) -> np.ndarray:
+def overflowing(adjacency: sparse.csr_array, arrival: Floats, service: Floats) -> np.ndarray:
     """Which servers cannot pass work on to spare capacity, once as much as possible is placed."""
     dispatchers, edges = len(arrival), adjacency.nnz
     # Nodes are the dispatchers and then the servers. Each edge gives an arc and its reverse.

@@ -8,11 +8,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from .style import BLACK, BLUE, GREEN, GREY, VERMILION, legend_below, styled, subplots
+from .style import BLACK, BLUE, GREEN, GREY, PURPLE, VERMILION, legend_below, styled, subplots
 
 #: The columns of ``bounds_table``, each with its label and look.
 BOUND_STYLES: dict[str, dict[str, Any]] = {
     "log10_exact": {"label": "exact", "color": BLACK, "marker": "o", "ms": 4, "lw": 0, "zorder": 3},
+    "log10_pooled": {"label": "pooled bound", "color": PURPLE, "lw": 2.2, "zorder": 2.4},
     "log10_inequality_6": {"label": "inequality (6)", "color": GREEN, "linestyle": "--", "zorder": 2.5},
     "log10_theorem_1": {"label": "Theorem 1", "color": BLUE},
     "log10_theorem_2": {"label": "Theorem 2", "color": VERMILION},
@@ -38,8 +39,8 @@ def draw_bounds(axes: Axes, bounds: pd.DataFrame) -> None:
     """Draw those columns of a ``bounds_table`` that are there."""
     occupancy_axes(axes)
     for column, style in BOUND_STYLES.items():
-        if column in bounds and len(bounds):
-            axes.plot(bounds[column], **{"marker": "." if len(bounds) == 1 else None, **style})
+        if column in bounds and len(values := bounds[column].dropna()):
+            axes.plot(values, **{"marker": "." if len(values) == 1 else None, **style})
 
 
 def draw_tail(axes: Axes, tail: pd.DataFrame, label: str, color: Any = BLACK, **style: Any) -> None:
