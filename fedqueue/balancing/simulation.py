@@ -9,10 +9,12 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from scipy.special import stdtrit
 
 from .._alias import alias_table
 from .._checks import Floats, Integers, count, generator, read_only
 from .._jit import kernel
+from ..intervals import Interval
 from .network import BalancingNetwork
 
 MAX_EVENTS = 10**11
@@ -46,6 +48,16 @@ class SimulatedOccupancy:
     settled: bool
     events: int
     arrivals: int
+
+    def interval(self, level: int, comparisons: int = 1) -> Interval:
+        """Student's 95% interval for E[q(level)], one of ``comparisons`` that must hold together.
+
+        For a level that was never seen, it runs from 0 to the top of the interval of the last that was.
+        """
+        seen = min(count("level", level, least=0), int(np.isfinite(self.tail).sum()) - 1)
+        margin = stdtrit(_BATCHES - 1, 1 - 0.025 / count("comparisons", comparisons)) * self.error[seen]
+        interval = Interval.around(self.tail[seen], margin)
+        return interval if seen == level else Interval(0.0, 0.0, interval.high)
 
     def to_frame(self) -> pd.DataFrame:
         """The tail and its error, by level."""

@@ -2,6 +2,8 @@
 
 import math
 from argparse import Namespace
+from dataclasses import replace
+from itertools import groupby
 from typing import Any
 
 import pandas as pd
@@ -9,19 +11,24 @@ import pandas as pd
 from .._checks import count
 from ..balancing import (
     BalancingNetwork,
+    PooledBound,
     StateSpaceError,
     UnstableNetworkError,
     bounds_table,
     exact_occupancy,
+    pooled_bound,
     read_network,
     simulate_occupancy,
 )
+from ..balancing.pooled import EXACT_UP_TO
 from ..tables import InputError
 from . import output
 from .output import counted, figure, paragraph, table
 
 MAX_LEVELS = 1000
 _MOST_NAMED = 12
+_MOST_SETS = 3
+_ALWAYS_SEARCHED = 12
 _BOUNDS = {
     "log10_inequality_6": "inequality (6)",
     "log10_theorem_1": "Theorem 1",
@@ -34,17 +41,13 @@ def run(options: Namespace) -> None:
     if options.exact and options.events is not None:
         raise ValueError("--events sets the length of a simulation, so it does not go with --exact")
     with output.staged([output.picture(options.plot)], [options.file]) as scratch:
-        network = read_network(
-            options.file,
-            arrival=options.arrival,
-            service=options.service,
-            encoding=options.encoding,
-            decimal=options.decimal,
-        )
+        rates = {"arrival": options.arrival, "service": options.service}
+        network = read_network(options.file, **rates, **output.reading(options))
         content = _structure(network)
         try:
             bounds = bounds_table(network, range(network.first_level, network.first_level + options.levels))
             content |= {"bounds": bounds[list(_BOUNDS)], **_occupancy(network, options)}
+            content |= _pooled(network, sorted({*range(1, options.levels + 1), *bounds.index}))
         except UnstableNetworkError as error:
             # Which servers are overloaded is the answer that matters then, so it is still shown.
             _show(content, options)
@@ -56,7 +59,7 @@ def run(options: Namespace) -> None:
         if options.plot:
             from ..plots.balancing import plot_occupancy
 
-            drawing = plot_occupancy(content["bounds"], content.get("occupancy"))
+            drawing = plot_occupancy(content["pooled"].join(content["bounds"]), content.get("occupancy"))
             output.save(drawing, scratch[options.plot], options.plot)
     _show(content, options)
 
@@ -70,6 +73,26 @@ def _structure(network: BalancingNetwork) -> dict[str, Any]:
         **{name: getattr(network, name) for name in metrics},
         "stable": network.is_stable,
     }
+
+
+def _pooled(network: BalancingNetwork, levels: list[int]) -> dict[str, Any]:
+    """The bound at each level, and its sets for each run of levels that share them."""
+    bounds: list[PooledBound] = []
+    searched = 0
+    for level in levels:
+        # A search can take seconds, and sets bound every level, so a long table searches as the level doubles.
+        if len(bounds) < _ALWAYS_SEARCHED or len(network.servers) <= EXACT_UP_TO or level >= 2 * searched:
+            bounds.append(pooled_bound(network, searched := level))
+        else:
+            bounds.append(replace(bounds[-1], level=level, best=False))
+    table = pd.DataFrame(
+        {"log10_pooled": [b.log10 for b in bounds], "best": [b.best for b in bounds]}, levels
+    )
+    runs = [list(run) for _, run in groupby(bounds, lambda bound: frozenset(bound.sets))]
+    sets = [
+        {"levels": [b.level for b in run], "sets": run[0].to_frame().drop(columns="share")} for run in runs
+    ]
+    return {"pooled": table.rename_axis("level"), "pooled_sets": sets}
 
 
 def _occupancy(network: BalancingNetwork, options: Namespace) -> dict[str, Any]:
@@ -91,38 +114,56 @@ def _show(content: dict[str, Any], options: Namespace) -> None:
         output.print_json("bounds", content)
         return
     margin, limiting = content["stability_margin"], content["limiting_servers"]
-    named = ", ".join(limiting[:_MOST_NAMED])
-    if len(limiting) > _MOST_NAMED:
-        named += f" and {len(limiting) - _MOST_NAMED:,} more, which --json lists"
     change = f"can grow by {margin - 1:.1%}" if content["stable"] else f"must fall by over {1 - margin:.1%}"
     sizes = ", ".join(counted(content[f"{noun}s"], noun) for noun in ("dispatcher", "server", "edge"))
     output.print_blocks(
         paragraph(f"{sizes}. Flexibility: alpha {content['alpha']:.4g}, beta {content['beta']:.4g}."),
         paragraph(
             f"Stability margin {margin:.6g}: arrivals {change}.",
-            f"Limiting servers: {'all' if len(limiting) == content['servers'] > 1 else named}.",
+            f"Limiting servers: {'all' if len(limiting) == content['servers'] > 1 else _named(limiting)}.",
         ),
-        *(_levels(content, options.levels) if "bounds" in content else ()),
+        *([*_levels(content), *_sets(content)] if "bounds" in content else ()),
     )
 
 
-def _levels(content: dict[str, Any], shown: int) -> list[str]:
+def _named(servers: tuple[str, ...]) -> str:
+    rest = len(servers) - _MOST_NAMED
+    return ", ".join(servers[:_MOST_NAMED]) + f" and {rest:,} more, which --json lists" * (rest > 0)
+
+
+def _sets(content: dict[str, Any]) -> list[str]:
+    how = "the best there are" if content["pooled"]["best"].all() else "the best that a search found"
+    lines = []
+    for run in content["pooled_sets"]:
+        levels, sets = run["levels"], run["sets"]
+        span = f"Level {levels[0]:,}" if len(levels) == 1 else f"Levels {levels[0]:,} to {levels[-1]:,}"
+        named = [f"{_named(row.servers)} (load {row.load:.3g})" for row in sets[:_MOST_SETS].itertuples()]
+        if len(sets) > _MOST_SETS:
+            named.append(f"and {counted(len(sets) - _MOST_SETS, 'more set')}, which --json lists")
+        lines.append(paragraph(f"{span}: {'; '.join(named)}."))
+    heading = paragraph(
+        "The sets of servers behind the pooled bound, each with the load of the tasks that can go nowhere",
+        f"else. They are {how}, and the one that adds most comes first.",
+    )
+    return [heading, "\n".join(lines)]
+
+
+def _levels(content: dict[str, Any]) -> list[str]:
     bounds, occupancy = content["bounds"], content.get("occupancy")
-    header, levels = ["level", *_BOUNDS.values()], set(bounds.index)
+    header = ["level", *_BOUNDS.values(), "pooled"]
     simulated = "events" in content
     if occupancy is not None:
         header.insert(1, "simulated" if simulated else "exact")
-        levels |= set(range(1, shown + 1))
     rows = []
-    for level in sorted(levels):
+    for level, pooled in content["pooled"]["log10_pooled"].items():
         truth = [] if occupancy is None else [_truth(occupancy, level)]
-        rows.append(
-            [str(level), *truth, *(map(_power, bounds.loc[level]) if level in bounds.index else "---")]
-        )
+        papers = map(_power, bounds.loc[level]) if level in bounds.index else "---"
+        rows.append([str(level), *truth, *papers, _power(pooled)])
     blocks = [
         paragraph(
-            "The share of servers with at least so many tasks. The three lower bounds apply from level",
-            f"{content['first_level']:,}, since rho_0 is {content['rho_0']:.4g}.",
+            "The share of servers with at least so many tasks, and its lower bounds. The pooled bound holds",
+            f"at every level, and the others from level {content['first_level']:,},",
+            f"since rho_0 is {content['rho_0']:.4g}.",
         ),
         table(header, rows),
     ]

@@ -69,3 +69,11 @@ def test_a_million_servers_run_and_a_short_run_says_so():
 def test_bad_settings_are_named(options):
     with pytest.raises(ValueError, match=next(iter(options))):
         fq.simulate_occupancy(CHAIN, **options)
+
+
+def test_intervals_cover_the_exact_tail_as_often_as_they_claim():
+    queue = fq.BalancingNetwork([(0, 0)], 0.5, 1)
+    runs = [fq.simulate_occupancy(queue, 40_000, seed, warn=False) for seed in range(200)]
+    assert 180 <= sum(run.interval(2).low < 0.25 < run.interval(2).high for run in runs) <= 198
+    unseen = runs[0].interval(60)
+    assert unseen.low == 0 < unseen.high < 1e-3
