@@ -54,7 +54,8 @@ def simulate_network(
     law = (*_service_law(service, network.clients), number("sigma", sigma, most=10))
     rng = generator(seed)
     first = _first_tasks(network, choice("start", start, ("stationary", "even")), rng)
-    model = (1 / network.rates, network.delay, network.server_time, *_alias_table(network.routing))
+    overheads = (None if network._overheads is None else True, network.delay, network.server_time)
+    model = (1 / network.rates, *overheads, *_alias_table(network.routing))
 
     room = most if horizon is None else min(most, 1.1 * network.throughput * end + 1000)
     while room <= MAX_ROUNDS:
@@ -119,6 +120,7 @@ def _alias_table(routing: Floats) -> tuple[Floats, Integers]:
 @kernel
 def _run(
     means: Floats,
+    has_overheads: bool | None,
     delays: Floats,
     server_time: float,
     keep: Floats,
@@ -137,7 +139,8 @@ def _run(
 ) -> int:
     """A constant delay keeps a client's tasks in order, so the whole of it can be charged on the way up."""
     n, tasks = means.size, places.size
-    instant = server_time == 0 and not delays.any()
+    # None is a type of its own, so the plain network is compiled apart and pays nothing for links.
+    instant = has_overheads is None
     leaves = 1
     while leaves < n:
         leaves *= 2
