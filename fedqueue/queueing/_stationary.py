@@ -26,11 +26,16 @@ def draw_state(loads: Floats, tasks: int, rng: np.random.Generator) -> Integers:
     state, left = np.zeros(loads.size, dtype=np.int64), tasks
     while left:
         sizes = power_sums[:left] * np.exp(logs[left - 1 :: -1] - logs[left])
-        block = 1 + rng.choice(left, p=sizes / sizes.sum())
-        places = scaled**block
-        state[rng.choice(loads.size, p=places / places.sum())] += block
+        block = 1 + _pick(sizes, rng)
+        state[_pick(scaled**block, rng)] += block
         left -= block
     return state
+
+
+def _pick(weights: Floats, rng: np.random.Generator) -> int:
+    """The draw of ``rng.choice``, whose checks would take most of the time of a short run."""
+    totals = weights.cumsum()
+    return int((totals / totals[-1]).searchsorted(rng.random(), side="right"))
 
 
 @kernel

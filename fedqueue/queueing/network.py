@@ -145,7 +145,7 @@ class ClosedNetwork:
     @cached_property
     def log_constants(self) -> Floats:
         """The logarithms of Buzen's constants Z(0), ..., Z(tasks). The constants themselves overflow."""
-        return read_only(_mva.log_constants(self._queue_loads, self.tasks, self.routing @ self.delay))
+        return read_only(_mva.log_constants(self._queue_loads, self.tasks, float(self.routing @ self.delay)))
 
     def probability(self, state: ArrayLike, *, in_transit: int = 0, at_server: int = 0) -> float:
         """The stationary probability of ``state``, the number of tasks at each client.
