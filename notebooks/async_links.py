@@ -1,0 +1,265 @@
+# %% [markdown]
+# # When the link or the server is the bottleneck
+#
+# So far, sending a model and applying an update have taken no time. In a real fleet, either can take longer than
+# the gradient. How should the routing and the number of tasks change then? The authors' follow-up,
+# {cite:t}`alahyane2026`, adds links and a server to the closed network, and finds that it stays solvable. We
+# take the same road, with the bound $H$ of their first paper.
+
+# %% tags=["parameters"]
+profile = "laptop"
+rates = [0.25, 0.25, 1.0, 1.0, 4.0, 4.0]
+# The links of this many of the fastest clients take each delay in turn.
+distant = 2
+delays = [10.0, 30.0, 100.0]
+server_rates = [10.0, 3.0, 1.0, 0.1]
+step_size = 0.01
+gap_per_round = 15.0
+max_tasks = 500
+rounds = 3000
+updates = 20_000
+runs = 40
+seed = 0
+
+# %% tags=["hide-input"]
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import seaborn as sns
+
+import fedqueue as fq
+from fedqueue.federation import GeneralizedAsyncSGD
+from fedqueue.plots.style import BLACK, ROUTING_COLORS, legend_below, plain_log_ticks, subplots
+from fedqueue.queueing import Quadratic, measure_convergence, unstable_step_size
+from fedqueue.report import Chapter, Interval
+
+for allowed, sentence in [
+    (len(rates) >= 2 and min(rates) > 0, "rates needs two positive speeds or more"),
+    (0 <= distant <= len(rates), f"distant must be from 0 to the {len(rates)} clients"),
+    (min(delays, default=-1) >= 0, "delays needs one time or more, and none negative"),
+    (min(server_rates, default=0) > 0, "server_rates needs one rate or more, all positive"),
+    (
+        min(max_tasks, rounds) >= 1 and updates >= 100,
+        "max_tasks and rounds must be at least 1, and updates 100",
+    ),
+    (runs >= 2 and seed >= 0, "runs must be at least 2, and seed at least 0"),
+]:
+    if not allowed:
+        raise ValueError(sentence)
+chapter = Chapter("async-fl", profile)
+delays, server_rates = sorted(set(delays)), sorted(set(server_rates), reverse=True)
+if profile == "smoke":
+    delays, server_rates, runs = delays[-1:], server_rates[-1:], min(runs, 4)
+
+# %% [markdown]
+# ## Two more stops on the way round
+#
+# In the network of {doc}`../book/model`, a task only ever waits at its client. We add two things:
+#
+# - Client $i$'s **link** holds a task for a mean time $d_i$, down plus up. It carries any number at once, so it
+#   delays tasks and never queues them.
+# - The **server** is one more queue, which applies $\mu_0$ updates in a unit of time, each taking an exponential time.
+#
+# Each only multiplies the stationary law by a factor. With $y$ tasks on the links and $z$ at the server,
+#
+# $$
+# \P(x, y, z) \propto \prod_i \left( \frac{p_i}{\mu_i} \right)^{x_i}
+#   \frac{\bigl(\sum_i p_i d_i\bigr)^y}{y!} \, \frac{1}{\mu_0^z}.
+# $$ (product-form-with-links)
+#
+# A task grows stale wherever it is. So the relative delay counts client $i$'s tasks in its queue, on its link and
+# at the server:
+#
+# $$
+# \E[D_i] = Q_i + \lambda p_i d_i + p_i Q_0,
+# $$ (delay-with-links)
+#
+# where the mean queues $Q$ and the throughput $\lambda$ are those with $m - 1$ tasks. The delays still sum to
+# $m - 1$. $G$ and $H$ keep their formulas, and still take $O(nm)$ time.
+
+# %%
+constants = fq.LearningConstants(step_size=step_size, gap_per_round=gap_per_round)
+far = np.argsort(np.argsort(rates, kind="stable")) >= len(rates) - distant
+
+network = fq.ClosedNetwork(rates, "balanced", 20, delay=far * delays[0], server_rate=server_rates[0])
+print(f"{network.throughput:.3f} updates in a unit of time, with {network.queue_length.sum():.1f} tasks")
+print(f"at clients, {network.in_transit.sum():.1f} on links and {network.server_queue:.1f} at the server")
+
+# %% [markdown]
+# ## The best plan, as the bottleneck moves
+#
+# We minimise $H$ over the routing and the number of tasks together: first with no overheads, then as the fastest
+# clients move further away, and then as the server slows down.
+
+
+# %%
+def best(**overheads):
+    return fq.optimize_concurrency(rates, constants, max_tasks, **overheads).network
+
+
+instant = best()
+by_delay = {delay: best(delay=far * delay) for delay in delays}
+by_server = {rate: best(server_rate=rate) for rate in server_rates}
+
+# %% tags=["hide-input"]
+sweeps = {"delay of the distant clients": by_delay, "server's rate": by_server}
+points = pd.DataFrame(
+    {"sweep": sweep, "value": label, "tasks": plan.tasks, "speed": speed, "share": share}
+    for sweep, plans in sweeps.items()
+    for label, plan in {"instant": instant, **{f"{value:g}": plan for value, plan in plans.items()}}.items()
+    for speed, share in zip(rates, plan.routing, strict=True)
+)
+figure, grid = subplots(2, 2, height=5.4, sharex="col", sharey="row")
+shades = sns.blend_palette(["#BBBBBB", BLACK], len(set(rates)))
+for (top, bottom), (sweep, part) in zip(grid.T, points.groupby("sweep", sort=False), strict=True):
+    look = {"x": "value", "marker": "o", "errorbar": None, "sort": False}
+    sns.lineplot(part, y="tasks", color=ROUTING_COLORS["H-optimised"], ax=top, **look)
+    for shade, (speed, clients) in zip(shades, part.groupby("speed"), strict=True):
+        label = f"a client of speed {speed:.3g}"
+        sns.lineplot(clients, y="share", color=shade, label=label, legend=False, ax=bottom, **look)
+    bottom.axhline(1 / len(rates), color=ROUTING_COLORS["uniform"], linestyle="--", label="uniform")
+    top.set(yscale="log", ylabel="best number of tasks")
+    bottom.set(xlabel=sweep, ylabel="best routing probability")
+plain_log_ticks(grid[0, 0].yaxis)
+legend_below(figure)
+chapter.figure(
+    figure,
+    "fig-links-and-server",
+    caption=f"The number of tasks and the routing that minimise $H$ for {len(rates)} clients, at step size "
+    f"{step_size:g}. Left: the links of the {distant} fastest grow longer. Right: the server slows down. Clients of "
+    "one speed are averaged. Exact values, at the best local minimum found.",
+    alt="Longer links call for more tasks and a slower server for fewer. Both move the routing towards uniform.",
+    data=points,
+)
+longest, slowest = by_delay[delays[-1]], by_server[server_rates[-1]]
+chapter.say(
+    f"With no overheads, the best plan has {instant.tasks} tasks. At a delay of {delays[-1]:g} it has "
+    f"**{longest.tasks}**, of which {longest.in_transit.sum():.0f} are on a link at any time, and the distant "
+    f"clients' share goes from {instant.routing @ far:.0%} to {longest.routing @ far:.0%}. With a server of rate "
+    f"{server_rates[-1]:g} it has **{slowest.tasks}**, and keeps the server busy {slowest.server_utilization:.1%} "
+    "of the time."
+)
+if max(plan.tasks for plan in [instant, *by_delay.values(), *by_server.values()]) == max_tasks:
+    chapter.say(f"A plan uses all {max_tasks} tasks that it may, so a larger `max_tasks` could improve it.")
+
+# %% [markdown]
+# **A link is a pipe to be filled.** A task in transit keeps no client busy, so a throughput of $\lambda$ needs
+# $\lambda \sum_i p_i d_i$ more tasks. That is cheap while the staleness term is small. But the term grows as $m^2$,
+# and beyond some delay it is better to leave the distant clients partly idle, and send them less.
+#
+# **A server is a ceiling.** Once it is always busy, another task adds staleness and no update. Favouring fast
+# clients buys nothing either, so the routing can return to uniform, where the variance is least.
+#
+# ## What does it cost to ignore them?
+#
+# We put three plans on each network: the one made for no overheads, its routing with the best number of tasks for
+# the true network, and the best plan. Since $H$ is only a bound, we also train with each, on the quadratic problem
+# of {doc}`async_convergence`, and measure the time-weighted error that $H$ stands for.
+
+# %%
+problem = Quadratic.with_constants(len(rates), gap=gap_per_round * (rounds + 1))
+
+
+def plans_for(true):
+    blind = replace(true, routing=instant.routing, tasks=instant.tasks)
+    counts = (replace(blind, tasks=tasks) for tasks in range(1, max_tasks + 1))
+    retuned = min(counts, key=lambda plan: fq.time_bound(plan, constants).value)
+    return {"ignores it": blind, "retunes the tasks": retuned, "best": true}
+
+
+cases = {
+    f"{distant} links of delay {delays[-1]:g}": longest,
+    f"all links of delay {delays[-1]:g}": best(delay=delays[-1]),
+    f"server rate {server_rates[-1]:g}": slowest,
+}
+plans = {(case, name): plan for case in cases for name, plan in plans_for(cases[case]).items()}
+trained = {
+    key: measure_convergence(plan, problem, step_size, rounds, runs=runs, seed=seed)
+    for key, plan in plans.items()
+}
+limits = {key: unstable_step_size(plan, problem, runs=2, seed=seed) for key, plan in plans.items()}
+
+# %% tags=["hide-input"]
+rows = {
+    key: {
+        "tasks": plan.tasks,
+        "H": trained[key].time_bound[0],
+        "trained (95%)": Interval.of(errors)
+        if (errors := trained[key].weighted).max() < 1e12
+        else "blows up",
+        "blows up at step": limits[key].mean(),
+    }
+    for key, plan in plans.items()
+}
+table = pd.DataFrame.from_dict(rows, "index").rename_axis(["network", "plan"])
+chapter.table(table, {"H": ",.1f", "trained (95%)": ",.0f"}, 2)
+for case in cases:
+    h = table.loc[case, "H"] / table.loc[(case, "best"), "H"]
+    errors = {name: np.minimum(trained[case, name].weighted, 1e30) for name in h.index}
+    outcome = {True: "worse than", False: "better than", None: "not clearly differently from"}
+    blind, retuned = (
+        outcome[Interval.of(errors[name] - errors["best"], comparisons=6).above()]
+        if h[name] != 1
+        else "the same as"
+        for name in h.index[:2]
+    )
+    chapter.say(
+        f"**With {case}**, ignoring it multiplies $H$ by {h.iloc[0]:.2f}, and trains {blind} the best plan. "
+        f"Retuning the tasks alone leaves a factor of {h.iloc[1]:.2f}, and trains {retuned} it."
+    )
+
+unstable = [case for case in cases if limits[case, "best"].mean() < step_size]
+if unstable:
+    chapter.say(
+        f"**The plan with the least $H$ is unstable** at step size {step_size:g} with {', and with '.join(unstable)}."
+    )
+
+# %% [markdown]
+# Filling a long link is the one large gain, and it has a danger that $H$ does not see. Queues scatter the
+# staleness, but equal links make every update about $m - 1$ versions old. Equal delays are the worst kind: they
+# blow up once $\eta L m$ passes about $\pi / 2$. So when tasks spend most of their time on links, keep $m$ well
+# below $1 / (\eta L)$, or shrink the step. As for gains of a few percent in $H$, they are within the bound's own
+# error, and training can reverse them.
+#
+# ## A check by another route
+#
+# The simulator of {doc}`feddes_simulator` knows no formula: it sends messages over links, one event at a time. We
+# give it the best plan for the longest delay.
+
+# %%
+fleet = fq.Fleet(1 / longest.rates, jitter="exponential", latency=longest.delay / 2)
+strategy = GeneralizedAsyncSGD(longest.routing, longest.tasks)
+schedules = [
+    fq.simulate_federation(fleet, strategy, updates=updates, seed=seed + run).schedule for run in range(5)
+]
+
+# %% tags=["hide-input"]
+skip, quickest = updates // 4, np.argsort(rates, kind="stable")[-1]
+checks = {
+    "throughput": (
+        longest.throughput,
+        [(updates - 1 - skip) / (run.time[-1] - run.time[skip]) for run in schedules],
+    )
+}
+for name, client in [("slowest", np.argmin(rates)), ("fastest", quickest)]:
+    seen = [(run.staleness * (run.client == client))[skip:].mean() for run in schedules]
+    checks[f"relative delay of the {name} client"] = longest.relative_delay[client], seen
+rows = [(name, theory, Interval.of(seen, comparisons=3)) for name, (theory, seen) in checks.items()]
+chapter.table(
+    pd.DataFrame(rows, columns=["quantity", "theory", "simulated"]), {"theory": ".3f", "simulated": ".3f"}
+)
+chapter.say("The intervals hold together at 95%, over five runs, each without its first quarter.")
+
+# %% [markdown]
+# ## Limits
+#
+# Links here never compete for bandwidth, and the server's times are exponential. {doc}`feddes_simulator` drops
+# both assumptions. We carry $G$ and $H$ over from the first paper and prove nothing anew: the follow-up derives
+# bounds of its own, which this book does not reproduce. {doc}`async_convergence` shows what a smaller $H$ is worth.
+#
+# ## Try it
+#
+# - `nox -s notebook -- async_links distant=4`: with more clients far away, the nearby slow ones get more work.
+# - `nox -s notebook -- async_links step_size=0.03`: staleness costs more, so the best plans have fewer tasks.
+# - {doc}`../book/howto/plan` does this for your own fleet.
