@@ -9,6 +9,15 @@
 profile = "laptop"
 steps = 8000
 learning_rate = 0.001
+step_size = 0.01
+# Section 4.3
+task_times = [100.0, 10.0, 1.0]
+cluster_size = 10
+tasks = 30
+max_tasks = 200
+# Section 3.3
+similar_clients = 20
+similar_tasks = 100
 
 # %% tags=["hide-input"]
 import numpy as np
@@ -16,17 +25,25 @@ import pandas as pd
 
 import fedqueue as fq
 from fedqueue.experiments import Scenario
-from fedqueue.experiments.systems import PUBLISHED_H, TIME_ROUTINGS
+from fedqueue.experiments.systems import PUBLISHED_H
 from fedqueue.plots.style import BLACK, GREY, ROUTING_COLORS, legend_below, plain_log_ticks, subplots
 from fedqueue.queueing import adam_path, balanced_round_bound, uniform_round_bound
 from fedqueue.report import Chapter
 
-chapter = Chapter("async-fl", profile)
+if min(task_times, default=0) <= 0:
+    raise ValueError("task_times needs one time or more, all positive")
+if min(steps, cluster_size, tasks, max_tasks, similar_clients, similar_tasks) < 1:
+    raise ValueError("steps, cluster_size and the numbers of clients and tasks must each be at least 1")
+if min(learning_rate, step_size) <= 0:
+    raise ValueError("learning_rate and step_size must be positive")
+as_in_4_3 = (task_times, cluster_size, tasks, step_size) == ([100, 10, 1], 10, 30, 0.01)
+as_in_3_3 = (similar_clients, similar_tasks, step_size) == (20, 100, 0.01)
+chapter = Chapter("async-fl", profile, judged=as_in_3_3)
 
 # %% [markdown]
 # ## Minimising H
 #
-# Section 4.3 has ten clients each with mean task times of 100, 10 and 1, and 30 tasks. Both methods work on
+# The paper's section 4.3 has ten clients each with mean task times of 100, 10 and 1, and 30 tasks. Both methods work on
 # parameters $\theta$, which keep $p$ a probability vector:
 #
 # $$
@@ -34,93 +51,120 @@ chapter = Chapter("async-fl", profile)
 # $$ (softmax)
 
 # %%
-clusters = Scenario.three_clusters()
-rates, constants = clusters.rates, clusters.constants
+rates = np.repeat(1 / np.array(task_times), cluster_size)
+constants = fq.LearningConstants(step_size=step_size)
 
-best = fq.optimize_routing(rates, 30, constants, objective="time")
-joint = fq.optimize_concurrency(rates, constants, max_tasks=200)
-path = adam_path(rates, 30, constants, "time", steps=steps, learning_rate=learning_rate)
-step, distance = path.nearest(clusters.network("H as published").routing)
+best = fq.optimize_routing(rates, tasks, constants, objective="time")
+joint = fq.optimize_concurrency(rates, constants, max_tasks)
+path = adam_path(rates, tasks, constants, "time", steps=steps, learning_rate=learning_rate)
 best
 
 # %% tags=["hide-input"]
-values = {name: fq.time_bound(clusters.network(name), constants).value for name in TIME_ROUTINGS}
-published = {"color": ROUTING_COLORS["H as published"], "marker": "o", "linestyle": ""}
+networks = {name: fq.ClosedNetwork(rates, name, tasks) for name in ("uniform", "balanced")}
+networks["G-optimised"] = fq.optimize_routing(rates, tasks, constants, "rounds").network
+if as_in_4_3:
+    networks["H as published"] = Scenario.three_clusters().network("H as published")
+networks |= {
+    "H-optimised": best.network,
+    f"H-optimised, with the best tasks ({joint.network.tasks})": joint.network,
+}
+values = {name: fq.time_bound(network, constants).value for name, network in networks.items()}
+
 figure, (left, right) = subplots(1, 2)
 left.plot(path.values, color=BLACK, label="Adam")
 for name in ("balanced", "H-optimised"):
     left.axhline(values[name], color=ROUTING_COLORS[name], linestyle="--", label=name)
-left.plot(step, values["H as published"], label="H as published", **published)
 left.set(xlabel="Adam step", ylabel="H", ylim=(0, None))
-for cluster, (name, style) in enumerate([("slow", ":"), ("medium", "--"), ("fast", "-")]):
-    right.semilogy(path.routings[:, 10 * cluster], style, color=GREY, label=f"a {name} client")
-right.plot([step] * 3, clusters.network("H as published").routing[::10], **published)
+right.set_prop_cycle(linestyle=[":", "--", "-", "-."])
+for time, shares in zip(task_times, path.routings.T[::cluster_size], strict=True):
+    right.semilogy(shares, color=GREY, label=f"task time {time:g}")
 right.set(xlabel="Adam step", ylabel="routing probability")
+if as_in_4_3:
+    step, distance = path.nearest(networks["H as published"].routing)
+    published = {"color": ROUTING_COLORS["H as published"], "marker": "o", "linestyle": ""}
+    left.plot(step, values["H as published"], label="H as published", **published)
+    right.plot([step] * 3, networks["H as published"].routing[::10], **published)
 plain_log_ticks(right.yaxis)
 legend_below(figure)
 chapter.figure(
     figure,
     "fig-adam-path",
-    caption=f"Adam at rate {learning_rate:g} on the bound $H$, for the 30 clients and 30 tasks of section 4.3 of "
-    "Alahyane et al. Left: the bound. Right: the probability of one client from each cluster. Dots are the "
-    "paper's published routing, placed at the step that comes closest to it.",
-    alt="The bound falls steadily with Adam's steps. The published values lie on the curves, well before the end.",
-    data=path.to_frame()[["value", "p0", "p10", "p20"]],
+    caption=f"Adam at rate {learning_rate:g} on the bound $H$, for {rates.size} clients and {tasks} tasks, after "
+    "section 4.3 of Alahyane et al. Left: the bound. Right: the probability of one client from each cluster."
+    + " Dots are the paper's published routing, placed at the step that comes closest to it."
+    * as_in_4_3,
+    alt="The bound falls with Adam's steps, as the routing moves from slow clients to fast ones.",
+    data=path.to_frame()[["value", *(f"p{i}" for i in range(0, rates.size, cluster_size))]],
 )
-networks = {name: clusters.network(name) for name in TIME_ROUTINGS}
-networks[f"H-optimised with {joint.network.tasks} tasks"] = joint.network
 rows = {
-    name: [*network.routing.reshape(3, 10).mean(axis=1), fq.time_bound(network, constants).value]
+    name: [*network.routing.reshape(-1, cluster_size).mean(axis=1), network.throughput, values[name]]
     for name, network in networks.items()
 }
-columns = ["slow (mean p)", "medium", "fast", "H"]
+columns = [*(f"mean p, cluster {i} (time {time:g})" for i, time in enumerate(task_times)), "throughput", "H"]
 chapter.table(pd.DataFrame.from_dict(rows, "index", columns=columns).rename_axis("routing"), {"H": ",.2f"}, 3)
-chapter.claim(
-    "Section 4.3",
-    f"The routing {PUBLISHED_H} for slow, medium and fast clients minimises H.",
-    measured=f"H is {values['H as published']:,.1f} there, and {best.value:,.1f} at our minimum",
-    test="within 5% of the minimum",
-    holds=values["H as published"] <= 1.05 * best.value,
+chapter.say(
+    "Uniform routing leaves the tasks waiting at slow clients, so throughput is low. Balanced routing cures that, "
+    "but asks slow clients so rarely that their steps $\\eta / (n p_i)$ become large. Minimising $H$ settles the "
+    f"trade at {best.value:,.0f}, against {values['uniform']:,.0f} and {values['balanced']:,.0f}. Choosing the number "
+    f"of tasks as well, up to {max_tasks}, gives {joint.value:,.0f}."
 )
-chapter.erratum(
-    "Section 4.3",
-    "the published routing does not minimise H",
-    evidence=f"It sums to {10 * sum(PUBLISHED_H):.3f}. Renormalised, it gives $H = "
-    f"{values['H as published']:.2f}$, against {values['balanced']:.2f} for plain balanced routing and "
-    f"{best.value:.2f} at the minimum that we find.",
-    sure=True,
-    guess=f"Adam was stopped early. At rate {learning_rate:g} it passes within {distance:.1%} of the published "
-    f"vector at step {step:,}.",
-)
+says = f"The routing {PUBLISHED_H} for slow, medium and fast clients minimises H."
+if as_in_4_3:
+    chapter.claim(
+        "Section 4.3",
+        says,
+        measured=f"H is {values['H as published']:,.1f} there, and {best.value:,.1f} at our minimum",
+        test="within 5% of the minimum",
+        holds=values["H as published"] <= 1.05 * best.value,
+        control=("uniform routing", values["uniform"] <= 1.05 * best.value),
+        judged=True,
+    )
+    chapter.erratum(
+        "Section 4.3",
+        "the published routing does not minimise H",
+        evidence=f"It sums to {10 * sum(PUBLISHED_H):.3f}. Renormalised, it gives $H = "
+        f"{values['H as published']:.2f}$, against {values['balanced']:.2f} for plain balanced routing and "
+        f"{best.value:.2f} at the minimum that we find.",
+        sure=True,
+        guess=f"Adam was stopped early. At rate {learning_rate:g} it passes within {distance:.1%} of the published "
+        f"vector at step {step:,}."
+        if distance < 0.1
+        else "",
+    )
+else:
+    chapter.not_run("Section 4.3", says, why="Not judged: these are not the paper's settings.")
 
 # %% [markdown]
-# Choosing the number of tasks helps more than choosing the routing alone, as the table's last row shows.
+# A smaller $H$ need not mean a better model. {doc}`async_convergence` trains with these routings, and shows when
+# it does.
 #
 # ## Minimising G, and why one start is not enough
 #
-# Section 3.3 has 20 clients of nearly equal speed, and 100 tasks. Making *any* one client the bottleneck parks
-# the tasks there and gives a local minimum. We leave out the first term of $G$, which is constant.
+# The paper's section 3.3 has 20 clients of nearly equal speed, and 100 tasks. Making *any* one client the
+# bottleneck parks the tasks there, and keeps everybody else's gradients fresh. With many tasks, each choice gives
+# a local minimum, so we descend from every one. We leave out the first term of $G$, which is constant.
 
 # %%
-similar = Scenario.similar_speeds()
-varying = fq.LearningConstants(gap_per_round=0)
-optimum = fq.optimize_routing(similar.rates, 100, varying, objective="rounds")
+similar = Scenario.similar_speeds(similar_clients, similar_tasks, step_size)
+varying = fq.LearningConstants(step_size=step_size, gap_per_round=0)
+problem = (similar.rates, similar_tasks, varying, "rounds")
+optimum = fq.optimize_routing(*problem)
 
-favouring = 0.5 * np.eye(20) + 0.5 / 20
-minima = [fq.optimize_routing(similar.rates, 100, varying, "rounds", start=p).value for p in favouring]
-descent = adam_path(similar.rates, 100, varying, "rounds", steps=steps, learning_rate=learning_rate)
+favouring = 0.5 * np.eye(similar_clients) + 0.5 / similar_clients
+minima = [fq.optimize_routing(*problem, start=p).value for p in favouring]
+descent = adam_path(*problem, steps=steps, learning_rate=learning_rate)
 
 # %% tags=["hide-input"]
 plain = {name: fq.round_bound(similar.network(name), varying).value for name in ("uniform", "balanced")}
 closed = {
-    "uniform": uniform_round_bound(100, varying),
-    "balanced": balanced_round_bound(similar.rates, 100, varying),
+    "uniform": uniform_round_bound(similar_tasks, varying),
+    "balanced": balanced_round_bound(similar.rates, similar_tasks, varying),
 }
-share = optimum.network.routing[0]
+share, timed = optimum.network.routing[0], similar.network("H-optimised")
 slowdown = similar.network("uniform").throughput / optimum.network.throughput
 chapter.say(
-    f"Uniform routing gives {plain['uniform']:.3f} and balanced routing {plain['balanced']:.3f}. The local minima "
-    f"run from **{min(minima):.5f}**, favouring client {np.argmin(minima)}, to {max(minima):.3f}, favouring client "
+    f"Uniform routing gives {plain['uniform']:.3f} and balanced routing {plain['balanced']:.3f}. The descents end "
+    f"between **{min(minima):.5f}**, from favouring client {np.argmin(minima)}, and {max(minima):.3f}, from client "
     f"{np.argmax(minima)}; client 0 is the slowest. The package's search finds {optimum.value:.5f}. Adam, from "
     f"uniform routing, favours client {descent.routings[-1].argmax()} and is at {descent.values[-1]:.3f} after "
     f"{steps:,} steps."
@@ -131,6 +175,7 @@ chapter.claim(
     measured=f"{closed['uniform']:.3f} and {closed['balanced']:.3f}, as from the general formula",
     test="equal to 1e-9",
     holds=all(abs(closed[name] / plain[name] - 1) < 1e-9 for name in plain),
+    control=("the uniform form, for balanced routing", abs(closed["uniform"] / plain["balanced"] - 1) < 1e-9),
 )
 chapter.claim(
     "Section 3.3",
@@ -138,6 +183,7 @@ chapter.claim(
     measured=f"{share:.1%}",
     test="above 40%",
     holds=share > 0.4,
+    control=("the H-optimised routing", timed.routing[0] > 0.4),
 )
 chapter.claim(
     "Section 3.3",
@@ -145,19 +191,24 @@ chapter.claim(
     measured=f"{slowdown:.2f} times",
     test="in that range, widened by 5%",
     holds=7 * 0.95 <= slowdown <= 8 * 1.05,
+    control=(
+        "the H-optimised routing",
+        7 * 0.95 <= similar.network("uniform").throughput / timed.throughput <= 8 * 1.05,
+    ),
 )
-paces = np.array([fq.ClosedNetwork(similar.rates, p, 100).throughput for p in descent.routings[::20]])
-matching = 20 * np.flatnonzero(np.abs(similar.network("uniform").throughput / paces - 7.5) <= 0.5)
-chapter.erratum(
-    "Section 3.3",
-    "the minimum of G is slower than reported",
-    evidence=f"At the minimum, the slowest client gets {share:.1%} of the tasks and rounds take {slowdown:.1f} "
-    "times as long as under uniform routing, where the paper has 7 to 8.",
-    sure=False,
-    guess=f"Adam was stopped early. It is 7 to 8 times slower from about step {matching[0]:,} to {matching[-1]:,}."
-    if matching.size
-    else "",
-)
+if as_in_3_3:
+    paces = np.array([fq.ClosedNetwork(similar.rates, p, 100).throughput for p in descent.routings[::20]])
+    matching = 20 * np.flatnonzero(np.abs(similar.network("uniform").throughput / paces - 7.5) <= 0.5)
+    chapter.erratum(
+        "Section 3.3",
+        "the minimum of G is slower than reported",
+        evidence=f"At the minimum, the slowest client gets {share:.1%} of the tasks and rounds take {slowdown:.1f} "
+        "times as long as under uniform routing, where the paper has 7 to 8.",
+        sure=False,
+        guess=f"Adam was stopped early. It is 7 to 8 times slower from about step {matching[0]:,} to {matching[-1]:,}."
+        if matching.size
+        else "",
+    )
 
 # %% [markdown]
 # ## Limits
@@ -168,3 +219,5 @@ chapter.erratum(
 # ## Try it
 #
 # - `nox -s notebook -- async_optimiser learning_rate=0.01`: the same path, in fewer steps.
+# - `nox -s notebook -- async_optimiser similar_tasks=2`: with few tasks there is little to park, and every descent
+#   ends at the same value.

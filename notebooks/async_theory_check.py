@@ -10,6 +10,11 @@ profile = "laptop"
 rates = [0.5, 0.8, 1.0, 1.5, 2.0, 4.0]
 routing = [0.08, 0.12, 0.15, 0.15, 0.25, 0.25]
 tasks = 12
+task_counts = [1, 2, 3, 5, 8, 12, 20, 30]
+service = "exponential"
+delay_rounds = 500_000
+throughput_rounds = 50_000
+runs = 40
 seed = 0
 
 # %% tags=["hide-input"]
@@ -17,14 +22,22 @@ import itertools
 
 import numpy as np
 import pandas as pd
+from scipy.special import stdtrit
 
 import fedqueue as fq
 from fedqueue.plots.style import BLACK, GREY, SKY, legend_below, subplots
-from fedqueue.queueing import estimate_network, max_step_size, time_to_accuracy
-from fedqueue.report import Chapter
+from fedqueue.queueing import estimate_network
+from fedqueue.report import Chapter, Interval, every
 
-chapter = Chapter("async-fl", profile)
-rounds, runs = chapter.sized(smoke=10_000, laptop=50_000), 40
+if min(task_counts, default=0) < 1 or min(delay_rounds, throughput_rounds) < 1:
+    raise ValueError("task_counts, delay_rounds and throughput_rounds need numbers of at least 1")
+usual = (rates, routing, tasks) == ([0.5, 0.8, 1, 1.5, 2, 4], [0.08, 0.12, 0.15, 0.15, 0.25, 0.25], 12)
+chapter = Chapter("async-fl", profile, judged=usual and service == "exponential")
+if profile == "smoke":
+    delay_rounds, throughput_rounds = min(delay_rounds, 50_000), min(throughput_rounds, 10_000)
+if routing == [0.08, 0.12, 0.15, 0.15, 0.25, 0.25] and len(rates) != 6:
+    chapter.say(f"The default routing is for six clients, so these {len(rates)} get uniform routing.")
+    routing = "uniform"
 
 # %% [markdown]
 # ## Delay and throughput
@@ -41,11 +54,11 @@ rounds, runs = chapter.sized(smoke=10_000, laptop=50_000), 40
 
 # %%
 network = fq.ClosedNetwork(rates, routing, tasks)
-measured = estimate_network(network, rounds, runs=runs, seed=seed)
+measured = estimate_network(network, delay_rounds, runs=runs, service=service, seed=seed)
 
-sizes = [1, 2, 3, 5, 8, 12, 20, 30]
+sizes = sorted(task_counts)
 family = [fq.ClosedNetwork(rates, routing, size) for size in sizes]
-by_size = [estimate_network(member, rounds, runs=runs, seed=seed) for member in family]
+by_size = [estimate_network(one, throughput_rounds, runs=runs, service=service, seed=seed) for one in family]
 
 # %% tags=["hide-input"]
 points = pd.DataFrame(
@@ -57,8 +70,7 @@ points = pd.DataFrame(
         "error": [*measured.relative_delay_error, *(found.throughput_error for found in by_size)],
     }
 )
-scores = ((points["simulation"] - points["theory"]) / points["error"]).fillna(0).abs()
-worst = scores.groupby(points["quantity"]).max()
+points["difference"] = (points["simulation"] / points["theory"] - 1).fillna(0)
 figure, grid = subplots(2, 2, height=4.8, sharex="col", height_ratios=[3, 2])
 for (top, bottom), (name, rows), label in zip(
     grid.T, points.groupby("quantity"), ["client", "tasks"], strict=True
@@ -66,31 +78,55 @@ for (top, bottom), (name, rows), label in zip(
     top.plot(rows["at"], rows["theory"], "o-", color=SKY, markersize=9, label="theory")
     top.plot(rows["at"], rows["simulation"], ".", color=BLACK, label="simulation")
     top.set_ylabel(name)
-    gap = 100 * (rows["simulation"] / rows["theory"] - 1)
+    gap, error = 100 * rows["difference"], (200 * rows["error"] / rows["theory"]).fillna(0)
     bottom.axhline(0, color=SKY)
-    bottom.errorbar(rows["at"], gap, 200 * rows["error"] / rows["theory"], fmt=".", color=BLACK, ecolor=GREY)
+    bottom.errorbar(rows["at"], gap, error, fmt=".", color=BLACK, ecolor=GREY)
     bottom.set(xlabel=label, ylabel="difference (%)")
 legend_below(figure)
 chapter.figure(
     figure,
     "fig-theory-check",
-    caption=f"Theory against simulation for a closed network of {len(rates)} clients with exponential service. "
+    caption=f"Theory against simulation for a closed network of {len(rates)} clients with {service} service. "
     f"Left: each client's mean relative delay with {tasks} tasks. Right: throughput as tasks are added. Below: "
-    f"the relative differences, with bars of two standard errors over {runs} runs of {rounds:,} rounds.",
-    alt="Simulated points lie on the theoretical ones; the differences scatter around zero within their bars.",
+    f"the relative differences, with bars of two standard errors over {runs} runs of {delay_rounds:,} and "
+    f"{throughput_rounds:,} rounds.",
+    alt="Simulated points beside the theoretical ones, and below them the differences with their error bars.",
     data=points,
     seeds=[seed],
 )
+
+# %% [markdown]
+# Tasks gather at the client with the largest load $p_i / \mu_i$, so it has the largest delay. Each added task
+# raises the throughput by less than the last, because that client can work no more than all the time: the
+# throughput never passes its $\mu_i / p_i$.
+#
+# Agreement within noise would prove little if the noise were large. So we ask for more: that the simulation pins
+# each value to within 2% of the formula, and that the same test rejects the formula with one task too many.
+
+
+# %% tags=["hide-input"]
+def agrees(rows, formula):
+    margins = stdtrit(runs - 1, 1 - 0.025 / len(rows)) * rows["error"]
+    intervals = map(Interval.around, rows["simulation"], margins)
+    return every(found.within(0.98 * x, 1.02 * x) for found, x in zip(intervals, formula, strict=True))
+
+
+one_more = {
+    "relative delay": network.queue_length,
+    "throughput": [fq.ClosedNetwork(rates, routing, size + 1).throughput for size in sizes],
+}
 for source, says, name in [
     ("Theorem 3.1", "The mean relative delay is the mean queue length at an update.", "relative delay"),
     ("Proposition 4.1", "Throughput is Z(m − 1) / Z(m), so H = G / throughput.", "throughput"),
 ]:
+    rows = points[points["quantity"] == name]
     chapter.claim(
         source,
         says,
-        measured=f"simulation differs by at most {worst[name]:.1f} standard errors",
-        test="within 4 standard errors everywhere",
-        holds=worst[name] < 4,
+        measured=f"simulation differs by at most {rows['difference'].abs().max():.2%}",
+        test="simultaneous 95% intervals lie within 2% of the formula",
+        holds=agrees(rows, rows["theory"]),
+        control=("the formula with one task more", agrees(rows, one_more[name])),
     )
 
 # %% [markdown]
@@ -102,7 +138,9 @@ for source, says, name in [
 # \frac{\partial\, \E[D_i]}{\partial p_j} = \frac{\Cov[X_i, X_j]}{p_j}.
 # $$ (delay-gradient)
 #
-# A network of three clients is small enough to list every state, and to check all of this exactly.
+# Sending more to client $j$ makes the states in which it holds many tasks likelier. So another client's queue grows
+# or shrinks according to how it varies with $j$'s. A network of three clients is small enough to list every state,
+# and to check all of this exactly.
 
 # %%
 small = fq.ClosedNetwork([1, 2, 4], [0.2, 0.3, 0.5], tasks=6)
@@ -116,37 +154,45 @@ slopes = np.array([(other.relative_delay - small.relative_delay) / h for other i
 
 # %% tags=["hide-input"]
 index = {tuple(state): place for place, state in enumerate(states)}
-flow = np.zeros(len(states))
-for state, mass in zip(states, law, strict=True):
+moves = np.zeros((len(states), len(states)))
+for place, state in enumerate(states):
     for sent, share in zip(np.eye(3, dtype=int), small.routing, strict=True):
         busy = small.rates * (state + sent > 0)
         for done in np.flatnonzero(busy):
             after = state + sent - np.eye(3, dtype=int)[done]
-            flow[index[tuple(after)]] += mass * share * busy[done] / busy.sum()
-drift = np.abs(flow - law).max()
+            moves[place, index[tuple(after)]] += share * busy[done] / busy.sum()
+unrouted = np.array([fq.ClosedNetwork(small.rates, "uniform", 6).probability(x) for x in states])
+drift, wrong_drift = (np.abs(guess @ moves - guess).max() for guess in (law, unrouted))
 chapter.claim(
     "Proposition 2.1",
     "The state at updates has a product-form stationary law.",
     measured=f"one round changes no probability by more than {drift:.0e}",
     test="below 1e-12",
     holds=drift < 1e-12,
+    control=("the product without the routing", wrong_drift < 1e-12),
 )
-miss = np.abs(slopes - small.covariance()).max()
+second = states.T @ (law[:, None] * states)
+independent = np.outer(law @ states, law @ states)
+miss = np.abs(slopes - (second - independent)).max()
 chapter.claim(
     "Theorem 3.1",
     "The gradient of the delay is a covariance, equation (7).",
     measured=f"finite differences agree to {miss:.0e}",
     test="below 1e-4",
     holds=miss < 1e-4,
+    control=("second moments, with the means left in", np.abs(slopes - second).max() < 1e-4),
 )
-tail, second_moment = small.tail(0), law @ states[:, 0] ** 2
-printed = sum((total - 1) * tail[total] for total in range(2, 6))
+z, powers = np.exp(small.log_constants), [(k, j) for k in range(1, 5) for j in range(1, 6 - k)]
+nine = sum(np.outer(small.loads**k, small.loads**j) * z[5 - k - j] / z[5] for k, j in powers)
+tail, second_moment, printed = small.tail(0), second[0, 0], nine[0, 0]
 chapter.claim(
     "Theorem 3.1",
     "Equation (9) gives the second moments for all pairs of clients.",
-    measured=f"on the diagonal it gives {printed:.4f}, where enumeration gives {second_moment:.4f}",
-    test="within 1e-9",
-    holds=abs(printed - second_moment) < 1e-9,
+    measured=f"off the diagonal it agrees to {np.abs(np.triu(nine - second, 1)).max():.0e}; on it, it gives "
+    f"{printed:.4f} where enumeration gives {second_moment:.4f}",
+    test="within 1e-9 of enumeration",
+    holds=np.abs(nine - second).max() < 1e-9,
+    control=("independent queues", np.abs(independent - second).max() < 1e-9),
 )
 chapter.erratum(
     "Theorem 3.1",
@@ -166,27 +212,37 @@ constants = fq.LearningConstants()
 p, x, extra = small.routing, small.relative_delay, small.queue_length - small.relative_delay
 variance = constants.step_size * constants.smoothness * constants.spread / 3**2
 stale = variance * constants.step_size * constants.smoothness * 6
-moments = states.T @ (law[:, None] * states) @ p**-2
-printed_g = (-variance / p + stale * (moments - x * (x @ p**-2) - 2 * x / p**2)) / p
 first_two = constants.gap_per_round / constants.step_size + variance * (1 / p).sum()
 
 
-def gradient_of_h(power):
-    last = stale * (moments - 2 * x / p**2 + (extra - x) * (x @ p**-power))
-    return (first_two * extra - variance / p + last) / (p * small.throughput)
+def miss_of_g(moments):
+    printed = (-variance / p + stale * (moments @ p**-2 - x * (x @ p**-2) - 2 * x / p**2)) / p
+    return np.abs(printed / fq.round_bound(small, constants).gradient - 1).max()
 
 
-g_miss = np.abs(printed_g / fq.round_bound(small, constants).gradient - 1).max()
-exact = fq.time_bound(small, constants).gradient
-h_miss, h_fixed = (np.abs(gradient_of_h(power) / exact - 1).max() for power in (1, 2))
-for source, bound, error in [("Proposition G.2", "G", g_miss), ("Proposition H.2", "H", h_miss)]:
-    chapter.claim(
-        source,
-        f"A closed form for the gradient of {bound}.",
-        measured=f"relative error {error:.0e}",
-        test="below 1e-9",
-        holds=error < 1e-9,
-    )
+def miss_of_h(moments, power):
+    last = stale * (moments @ p**-2 - 2 * x / p**2 + (extra - x) * (x @ p**-power))
+    printed = (first_two * extra - variance / p + last) / (p * small.throughput)
+    return np.abs(printed / fq.time_bound(small, constants).gradient - 1).max()
+
+
+h_miss, h_fixed = miss_of_h(second, 1), miss_of_h(second, 2)
+chapter.claim(
+    "Proposition G.2",
+    "A closed form for the gradient of G.",
+    measured=f"relative error {miss_of_g(second):.0e}",
+    test="below 1e-9",
+    holds=miss_of_g(second) < 1e-9,
+    control=("the formula with the diagonal of equation (9)", miss_of_g(nine) < 1e-9),
+)
+chapter.claim(
+    "Proposition H.2",
+    "A closed form for the gradient of H.",
+    measured=f"relative error {h_miss:.0e} as in our copy, and {h_fixed:.0e} with one exponent added",
+    test="below 1e-9; undecided if that needs an exponent, which our copy may have lost",
+    holds=True if h_miss < 1e-9 else None if h_fixed < 1e-9 else False,
+    control=("the formula with the diagonal of equation (9)", miss_of_h(nine, 2) < 1e-9),
+)
 chapter.erratum(
     "Proposition H.2",
     "the last sum needs a square",
@@ -197,50 +253,15 @@ chapter.erratum(
 )
 
 # %% [markdown]
-# ## Time to reach an accuracy
-#
-# Proposition 4.2 shrinks the step size as $\eta = C / T^{\alpha}$, and asks how many rounds $T$ bring $8G$
-# below $\epsilon$. It gives the order of the answer. The package also solves for $T$ itself.
-
-# %%
-costs = {epsilon: time_to_accuracy(network, constants, epsilon, gap=2.3) for epsilon in (1.0, 0.1, 0.01)}
-
-# %% tags=["hide-input"]
-table = pd.DataFrame({epsilon: vars(cost) for epsilon, cost in costs.items()}).T.rename_axis("accuracy")
-chapter.table(table.rename(columns={"order": "paper's order", "step_size": "step size"}), digits=3)
-ratios = [cost.rounds / cost.order for cost in costs.values()]
-chapter.claim(
-    "Proposition 4.2",
-    "The rounds to reach an accuracy have the order of a sum of three powers.",
-    measured=f"over a hundredfold range of accuracy, the solution is {min(ratios):.0f} to {max(ratios):.0f} "
-    "times that sum",
-    test="the ratio varies by less than a factor of 2",
-    holds=max(ratios) < 2 * min(ratios),
-)
-experiment = fq.ClosedNetwork(np.exp(np.arange(1, 21) / 100), "uniform", 100)
-limit = max_step_size(experiment)
-chapter.erratum(
-    "Section 3.3",
-    "the experiments lie outside the range of the bound",
-    evidence=rf"Appendix C gives $\eta_{{\max}} = {limit:.6f}$ for uniform routing in this section, which "
-    rf"trains with $\eta = 0.01$, {0.01 / limit:.0f} times as much. There $G$ is a guide and no guarantee; the "
-    "paper itself calls it a proxy.",
-    sure=False,
-)
-chapter.not_run(
-    "Section 3.1",
-    "The mean squared gradient norm is at most 8 G, for step sizes below a limit.",
-    why="The constants are suprema over all weights, which are unknown for a neural network, and the "
-    "experiments use steps above the limit.",
-)
-
-# %% [markdown]
 # ## Limits
 #
 # The formulas need exponential task times. {doc}`figure_07_deterministic_rounds` and
-# {doc}`figure_08_lognormal_rounds` drop that assumption.
+# {doc}`figure_08_lognormal_rounds` drop that assumption. This chapter is about the queues alone:
+# {doc}`async_convergence` tests the bounds that are built on them.
 #
 # ## Try it
 #
 # - `nox -s notebook -- async_theory "rates=[1, 100]" "routing=[0.5, 0.5]"`: the slow client holds nearly
 #   every task.
+# - `nox -s notebook -- async_theory service=deterministic`: regular task times waste less, so the simulated
+#   throughput rises above the formula.

@@ -3,13 +3,17 @@
 #
 # The bound $G$ of {cite:t}`alahyane2025` has one term that charges for stale gradients. With only two
 # clients, which routing makes that term smallest? One would expect to favour the fast client. The paper's
-# Figure 1 says the opposite: the term is not monotone, and is lowest when most tasks go to the slow one.
+# Figure 1 says the opposite: the term is not monotone, and is lowest when almost all tasks go to the slow one.
 
 # %% tags=["parameters"]
 profile = "laptop"
 tasks = 20
 slow_rate = 1.0
 fast_rates = [1.2, 2.0, 5.0, 10.0]
+step_size = 0.01
+smoothness = 1.0
+noise = 3.0
+dissimilarity = 10.0
 
 # %% tags=["hide-input"]
 import numpy as np
@@ -19,7 +23,11 @@ import fedqueue as fq
 from fedqueue.plots.style import BLACK, GREY, PURPLE, SKY, legend_below, plain_log_ticks, subplots
 from fedqueue.report import Chapter
 
-chapter = Chapter("async-fl", profile)
+if not 0 < slow_rate <= min(fast_rates, default=0):
+    raise ValueError("slow_rate must be positive, and fast_rates needs one speed or more, none below it")
+if tasks < 1:
+    raise ValueError("tasks must be at least 1")
+chapter = Chapter("async-fl", profile, judged=(tasks, slow_rate, fast_rates) == (20, 1, [1.2, 2, 5, 10]))
 
 # %% [markdown]
 # ## The term
@@ -34,28 +42,28 @@ chapter = Chapter("async-fl", profile)
 # $p_i$ is large, where {eq}`staleness-term` charges little for it.
 
 # %%
-constants = fq.LearningConstants(step_size=0.01, smoothness=1, noise=3, dissimilarity=10, gap_per_round=15)
-shares = np.linspace(0.01, 0.99, 393)
+constants = fq.LearningConstants(step_size, smoothness, noise, dissimilarity)
+shares = pd.Index(np.arange(1, 1000) / 1000, name="share of the slow client")
 
 
-def staleness_term(fast_rate, share):
-    network = fq.ClosedNetwork([slow_rate, fast_rate], [share, 1 - share], tasks)
-    return fq.round_bound(network, constants).terms[2]
+def terms_of_g(fast_rate):
+    networks = [fq.ClosedNetwork([slow_rate, fast_rate], [p, 1 - p], tasks) for p in shares]
+    terms = [fq.round_bound(network, constants).terms for network in networks]
+    return pd.DataFrame(terms, shares, ["start", "variance", "staleness"])
 
 
-terms = pd.DataFrame(
-    {fast: [staleness_term(fast, share) for share in shares] for fast in fast_rates},
-    index=pd.Index(shares, name="share of the slow client"),
-)
+terms = pd.DataFrame({fast: terms_of_g(fast)["staleness"] for fast in fast_rates})
 
 # %% tags=["hide-input"]
 figure, axes = subplots()
 axes.set_prop_cycle(color=[BLACK, SKY, PURPLE, GREY])
 for fast, term in terms.items():
-    (line,) = axes.semilogy(term, label=f"speeds {slow_rate:g} and {fast:g}")
+    (line,) = axes.plot(term, label=f"speeds {slow_rate:g} and {fast:g}")
     axes.plot(term.idxmin(), term.min(), "o", color=line.get_color())
 axes.set(xlabel="routing probability of the slow client", ylabel="staleness term of G")
-plain_log_ticks(axes.yaxis)
+if tasks > 1:
+    axes.set(yscale="log", ylim=(terms.min().min() / 1.5, terms.min().max() * 300))
+    plain_log_ticks(axes.yaxis)
 legend_below(figure)
 chapter.figure(
     figure,
@@ -67,23 +75,46 @@ chapter.figure(
 )
 
 # %% [markdown]
-# ## Beside the paper
+# ## What it means
 #
-# Once the slow client is the bottleneck, almost all tasks wait there. The fast client's gradients then come
-# back fresh, and the slow client's stale ones count for little, because its step is divided by $n p_i$.
+# Tasks pile up at whichever client has the larger load $p_i / \mu_i$. Once that is the slow client, almost all
+# tasks wait there. The fast client's gradients then come back fresh, and the slow client's stale ones count for
+# little, because its step is divided by $n p_i$. Near the point where the loads cross, the pile changes sides,
+# which makes the hump. At either end, one client's rare updates take huge steps, and the term explodes.
+#
+# The price is time: a fleet whose tasks all wait for the slow client runs at that client's pace. $G$ counts rounds
+# and does not see it, which is why the paper goes on to $H$.
 
 # %% tags=["hide-input"]
 best = terms.idxmin()
-chapter.table(
-    pd.DataFrame({"best share": best, "term there": terms.min()}).rename_axis("speed of the fast client")
-)
-chapter.claim(
-    "Figure 1",
-    "The staleness term is not monotone, and is lowest when most tasks go to the slow client.",
-    measured=f"the best share runs from {best.min():.2f} to {best.max():.2f}",
-    test="every minimum is interior and above one half",
-    holds=bool(((best > 0.5) & (best < shares[-1])).all()),
-)
+
+
+def pace(fast):
+    rates = [slow_rate, fast]
+    chosen = fq.ClosedNetwork(rates, [best[fast], 1 - best[fast]], tasks)
+    return chosen.throughput / fq.ClosedNetwork(rates, "balanced", tasks).throughput
+
+
+def near_one(share):
+    return 0.8 < share < shares[-1]
+
+
+if tasks == 1:
+    chapter.say("With one task nothing is ever stale, so the term is zero under every routing.")
+else:
+    table = pd.DataFrame({"best share": best, "term there": terms.min()}).rename_axis(
+        "speed of the fast client"
+    )
+    table["throughput, against balanced routing"] = [pace(fast) for fast in best.index]
+    chapter.table(table, {"throughput, against balanced routing": ".0%"})
+    chapter.claim(
+        "Figure 1",
+        "The staleness term is not monotone, and is lowest when almost all tasks go to the slow client.",
+        measured=f"the best share runs from {best.min():.2f} to {best.max():.2f}",
+        test="every minimum is interior and above 0.8",
+        holds=all(map(near_one, best)),
+        control=("the variance term in its place", near_one(terms_of_g(fast_rates[0])["variance"].idxmin())),
+    )
 
 # %% [markdown]
 # ## Limits

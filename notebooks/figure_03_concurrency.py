@@ -3,13 +3,19 @@
 #
 # Per round, one task in flight is best, since no gradient is ever stale. Per second it is dreadful, since all
 # clients but one are idle. Figure 3 of {cite:t}`alahyane2025` shows that the bound $H$ has a best number of
-# tasks in between, and that this number falls as the step size grows.
+# tasks in between, and that this number falls slowly as the step size grows.
 
 # %% tags=["parameters"]
 profile = "laptop"
 clients = 50
 step_sizes = [0.005, 0.01, 0.02, 0.05]
 max_tasks = 600
+# Client i has the speed exp(i / speed_scale).
+speed_scale = 100.0
+smoothness = 1.0
+noise = 3.0
+dissimilarity = 10.0
+gap_per_round = 15.0
 
 # %% tags=["hide-input"]
 import numpy as np
@@ -19,7 +25,16 @@ import fedqueue as fq
 from fedqueue.plots.style import BLACK, GREY, PURPLE, SKY, legend_below, plain_log_ticks, subplots
 from fedqueue.report import Chapter
 
-chapter = Chapter("async-fl", profile)
+if min(clients, max_tasks) < 1 or min(step_sizes, default=0) <= 0:
+    raise ValueError(
+        "clients and max_tasks must be at least 1, and step_sizes needs one positive number or more"
+    )
+if speed_scale < clients / 100:
+    raise ValueError(f"speed_scale must be at least {clients / 100:g}, or the speeds are too far apart")
+settings = (clients, speed_scale, smoothness, noise, dissimilarity, gap_per_round, step_sizes, max_tasks)
+chapter = Chapter(
+    "async-fl", profile, judged=settings == (50, 100, 1, 3, 10, 15, [0.005, 0.01, 0.02, 0.05], 600)
+)
 
 # %% [markdown]
 # ## The trade-off
@@ -33,17 +48,19 @@ chapter = Chapter("async-fl", profile)
 # The throughput $\lambda(m)$ levels off once the clients are busy, but the staleness term keeps growing as $m^2$.
 
 # %%
-rates = np.exp(np.arange(1, clients + 1) / 100)
+rates = np.exp(np.arange(1, clients + 1) / speed_scale)
 networks = [fq.ClosedNetwork(rates, "uniform", tasks) for tasks in range(1, max_tasks + 1)]
 
 
-def bounds(step_size):
-    constants = fq.LearningConstants(step_size=step_size)
-    return [fq.time_bound(network, constants).value for network in networks]
+def bounds(bound, gap):
+    table = {}
+    for size in sorted(step_sizes):
+        constants = fq.LearningConstants(size, smoothness, noise, dissimilarity, gap)
+        table[size] = [bound(network, constants).value for network in networks]
+    return pd.DataFrame(table, pd.RangeIndex(1, max_tasks + 1, name="tasks"))
 
 
-h = pd.DataFrame({size: bounds(size) for size in sorted(step_sizes)})
-h.index = pd.RangeIndex(1, max_tasks + 1, name="tasks")
+h = bounds(fq.time_bound, gap_per_round)
 
 # %% tags=["hide-input"]
 figure, axes = subplots()
@@ -58,37 +75,71 @@ legend_below(figure)
 chapter.figure(
     figure,
     "fig-concurrency",
-    caption=f"The wall-clock bound $H$ against the number of tasks, for {clients} clients with speeds $e^{{i/100}}$ "
-    "and uniform routing. Dots mark the minima. Exact values with $L = 1$, $B = 209$ and $A / (T + 1) = 15$, "
-    "after Figure 3 of Alahyane et al.",
+    caption=f"The wall-clock bound $H$ against the number of tasks, for {clients} clients with speeds "
+    f"$e^{{i/{speed_scale:g}}}$ and uniform routing. Dots mark the minima. Exact values with $L = {smoothness:g}$, "
+    f"$B = {noise**2 + 2 * dissimilarity**2:g}$ and $A / (T + 1) = {gap_per_round:g}$, after Figure 3 of "
+    "Alahyane et al.",
     alt="U-shaped curves on log axes. The larger the step size, the further left the minimum.",
     data=h.add_prefix("step size "),
 )
 
 # %% [markdown]
-# ## Beside the paper
+# ## What it means
+#
+# Left of a minimum, clients stand idle, and another task buys throughput. Right of it they are busy already, and
+# another task only lengthens the queues. A larger step makes each stale gradient do more harm, so the minimum
+# moves left.
+#
+# How fast it moves depends on the constants. With $n$ equal clients, $\lambda(m)$ is proportional to
+# $m / (m + n - 1)$, and we can minimise {eq}`uniform-h` by hand. If its first term outweighs its second, the best
+# $m$ goes as a power of $\eta$ between $-1$ and $-3/2$. If the second rules, the power lies between $-1/3$ and
+# $-1/2$. The table shows both cases.
 
 # %% tags=["hide-input"]
-best = h.idxmin()
+best, without_start = h.idxmin(), bounds(fq.time_bound, 0).idxmin()
 busy = [networks[tasks - 1].utilization.mean() for tasks in best]
 table = pd.DataFrame({"best number of tasks": best, "H there": h.min(), "clients busy": busy})
+table["best without the first term"] = without_start
 chapter.table(table.rename_axis("step size"), {"clients busy": ".0%"})
+if best.max() == max_tasks:
+    chapter.say(f"A best number of {max_tasks} is the largest tried, so the true one may be larger.")
+
+
+def interior(numbers):
+    return bool(numbers.between(2, max_tasks - 1).all())
+
+
+def slope(numbers):
+    return np.polyfit(np.log(best.index), np.log(numbers), 1)[0]
+
+
 chapter.claim(
     "Figure 3",
-    "H is least at more than one task, and the best number falls with the step size.",
+    "H is least at more than one task.",
     measured=f"the best numbers are {', '.join(map(str, best))}",
-    test="every minimum is interior, and they decrease",
-    holds=bool(best.between(2, max_tasks - 1).all() and (np.diff(best) < 0).all()),
+    test="every minimum is interior",
+    holds=interior(best),
+    control=("G in place of H", interior(bounds(fq.round_bound, gap_per_round).idxmin())),
 )
+if len(best) > 1:
+    chapter.claim(
+        "Figure 3",
+        "The best number of tasks falls slowly as the step size grows.",
+        measured=f"it goes as the step size to the power {slope(best):.2f}, or {slope(without_start):.2f} without "
+        "the first term; the paper does not give this figure's constants",
+        test="with the constants of section 4.3, the power lies between −0.5 and 0",
+        holds=-0.5 < slope(best) < 0,
+        control=("a number inversely proportional to the step size", -0.5 < slope(1 / best.index) < 0),
+    )
 
 # %% [markdown]
 # ## Limits
 #
-# The paper states neither the step sizes nor the constants of this figure, so we borrow those of its section
-# 4.3. With them the best number is roughly inversely proportional to the step size, where the paper calls the
-# fall slow. That may be a matter of constants.
+# The paper states neither the step sizes nor the constants of this figure, so by default we borrow those of its
+# section 4.3. Its word "slowly" fits a small first term, and may be right for the constants that it used.
 #
 # ## Try it
 #
-# - `nox -s notebook -- figure_03 clients=200 "step_sizes=[0.01, 0.1]"`
+# - `nox -s notebook -- figure_03 clients=200 "step_sizes=[0.01, 0.1]"`: more clients can use more tasks.
+# - `nox -s notebook -- figure_03 gap_per_round=0`: without the first term, the best number is small, and falls slowly.
 # - `fq.optimize_concurrency(rates, constants)` chooses the routing and the number of tasks together.

@@ -39,6 +39,13 @@ def test_everything_matches_enumeration(seed):
     assert network.tail(0) == pytest.approx([law @ (states[:, 0] >= k) for k in range(network.tasks)])
 
 
+def test_the_books_example_by_hand():
+    network = fq.ClosedNetwork(rates=[1, 2], routing=[0.5, 0.5], tasks=2)
+    assert network.throughput == pytest.approx(12 / 7)
+    assert network.staleness == pytest.approx([4 / 3, 2 / 3])
+    assert np.exp(network.log_constants) == pytest.approx([1, 3 / 4, 7 / 16])
+
+
 def test_textbook_case():
     """Bolch et al., example 8.3."""
     visits = np.array([1, 0.4, 0.2, 0.1])
