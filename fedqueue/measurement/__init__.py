@@ -1,8 +1,19 @@
-"""Measuring real systems: their logs, a fleet that behaves like them, and how far a simulation is from them."""
+"""Measuring real systems: their logs, a fleet that behaves like them, and how long a larger run will take."""
 
 from .calibration import calibrate
 from .comparison import Comparison, compare_logs
 from .logs import Recorder, read_log, write_log
+from .prediction import Prediction, predict
 from .timings import read_timings
 
-__all__ = ["Comparison", "Recorder", "calibrate", "compare_logs", "read_log", "read_timings", "write_log"]
+__all__ = [
+    "Comparison",
+    "Prediction",
+    "Recorder",
+    "calibrate",
+    "compare_logs",
+    "predict",
+    "read_log",
+    "read_timings",
+    "write_log",
+]

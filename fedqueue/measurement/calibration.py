@@ -1,15 +1,16 @@
 """From the record of a real run to a Fleet that behaves like it."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from .._checks import Floats
+from .._checks import Floats, number
 from .._files import PathLike
 from ..federation.events import job_table
 from ..federation.fleet import Fleet
-from .costs import message_costs
+from .costs import Costs, message_costs, own_costs, server_turns
+from .links import Link, find_link
 from .overlap import job_seconds
 from .timings import read_measured
 from .timings import read_timings as read_timings  # released under this path too
@@ -21,9 +22,10 @@ def calibrate(
     pooled: bool = False,
     symmetric: bool = False,
     overlap: str | None = None,
+    model_bytes: float = 1.0,
     **options: Any,
 ) -> Fleet:
-    """Estimate client speeds, jitter, latency and server costs from a real run.
+    """Estimate client speeds, jitter, latency, server costs and a shared link from a real run.
 
     Args:
         source: An event log, or a plain table of ``client``, ``dispatched`` and ``received`` (seconds or
@@ -36,6 +38,8 @@ def calibrate(
             further delay is then the server's. Otherwise the quickest upload is taken to have met no queue.
         overlap: Whether jobs of one client that overlap were ``"queued"``, each starting when the one
             before ended, or ran in ``"parallel"``. By default they count as queued, with a warning.
+        model_bytes: The size of a model. It only sets the unit of a shared link, which is otherwise given in
+            models a second.
         options: ``columns``, ``where`` and the others of :func:`fedqueue.tables.read_table`.
 
     Returns:
@@ -44,7 +48,23 @@ def calibrate(
     source = read_measured(source, overlap, **options)
     if "event" not in source:
         return _from_timings(source, pooled, overlap)
-    jobs = job_table(source).dropna(subset="received")
+    return measure(source, pooled, symmetric, overlap, number("model_bytes", model_bytes)).fleet
+
+
+class Measured(NamedTuple):
+    """A log's fleet, with what lies behind it. ``costs`` is None if the log is the server's alone."""
+
+    fleet: Fleet
+    link: Link | None
+    costs: Costs | None
+
+
+def measure(
+    source: pd.DataFrame, pooled: bool, symmetric: bool, overlap: str | None, model_bytes: float = 1.0
+) -> Measured:
+    """Calibrate on an event log."""
+    every = job_table(source)
+    jobs, link, costs = every.dropna(subset="received"), None, None
     names = source.groupby("client")["name"].first().astype(str) if "name" in source else None
     if silent := sorted(set(source["client"]) - set(jobs["client"])):
         who = f"client {silent[0]}" if names is None else repr(names[silent[0]])
@@ -52,14 +72,21 @@ def calibrate(
     timed = jobs.dropna(subset=["delivered", "finished"])
     if timed["client"].nunique() < jobs["client"].nunique():
         speeds = _speeds(jobs, job_seconds(jobs, "sent", "received", overlap, names), pooled)
-        costs: dict[str, Any] = _turnaround(jobs["sent"].to_numpy(), jobs["received"].to_numpy())
+        settings: dict[str, Any] = _turnaround(jobs["sent"].to_numpy(), jobs["received"].to_numpy())
     else:
         speeds = _speeds(timed, job_seconds(timed, "delivered", "finished", overlap, names), pooled)
-        costs = message_costs(source, timed, symmetric)
+        turns = server_turns(source)
+        link = find_link(turns, every)
+        if link and link.sure:
+            shared = link.settings(jobs["client"].nunique(), model_bytes=model_bytes)
+            costs = Costs({**own_costs(turns), "receive_time": link.reading, **shared})
+        else:
+            costs = message_costs(turns, timed, symmetric)
+        settings = costs.settings
     numbers = np.unique(jobs["client"])
     if names is None and numbers[-1] >= len(numbers):
         names = numbers.astype(str)
-    return Fleet(**speeds, **costs, names=None if names is None else list(names))
+    return Measured(Fleet(**speeds, **settings, names=None if names is None else list(names)), link, costs)
 
 
 def _from_timings(timings: pd.DataFrame, pooled: bool, overlap: str | None) -> Fleet:

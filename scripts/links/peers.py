@@ -91,9 +91,11 @@ async def work(settings: dict[str, Any]) -> None:
     ends = [_socket(settings) for _ in range(settings["clients"])]
     for end in ends:
         await loop.sock_connect(end, (settings["address"], PORT))
-    tasks = asyncio.gather(*(client(*each) for each in enumerate(ends)), return_exceptions=True)
+    tasks = [asyncio.create_task(client(*each)) for each in enumerate(ends)]
     await asyncio.to_thread(sys.stdin.read)
-    tasks.cancel()
+    for task in tasks:
+        task.cancel()
+    await asyncio.gather(*tasks, return_exceptions=True)
 
 
 if __name__ == "__main__":

@@ -1,0 +1,171 @@
+"""Reads the logs for a prediction, refuses those that cannot support one, and measures each."""
+
+import os
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..federation import FedAsync, FedAvg, FedBuff, FedCompass, FedFa, Fleet, Strategy, simulate_federation
+from ..federation.events import COLUMNS, job_table
+from .calibration import measure
+from .costs import Costs, message_costs, own_costs, server_turns, unsteadiness
+from .links import Link
+from .logs import log_of
+from .timings import read_measured
+
+#: The settings of a fleet that are the server's work.
+SERVER_COSTS = ("send_time", "receive_time", "aggregate_time", "merge_time")
+#: How much a real server's speed differs from one run to the next, as a standard deviation.
+DRIFT = 0.1
+_KINDS = {"rounds": FedAvg, "single updates": (FedAsync, FedFa), "buffers": FedBuff, "groups": FedCompass}
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """What one log shows.
+
+    Attributes:
+        label: The log's name in messages.
+        jobs: Its jobs that were returned.
+        fleet: Its calibration.
+        link: The shared link that it shows or suggests.
+        costs: Its message costs; None if the clients logged nothing.
+        server: The server's costs, as settings of a fleet.
+        visible: The server's work for an update that shows even when it is idle.
+        batch: The mean number of updates in a version.
+        drift: How far the server's speed may be from that of another run; 0 if the log has no noise.
+        kind: How updates were aggregated, or nothing if the log does not say.
+    """
+
+    label: str
+    jobs: pd.DataFrame
+    fleet: Fleet
+    link: Link | None
+    costs: Costs | None
+    server: dict[str, float]
+    visible: float
+    batch: float
+    drift: float
+    kind: str
+
+    @property
+    def clients(self) -> int:
+        return self.fleet.clients
+
+    @property
+    def busy(self) -> bool:
+        return bool(self.costs and self.costs.busy)
+
+    @property
+    def work(self) -> float:
+        """The server's seconds for one update."""
+        return sum(self.server.values()) - self.server["aggregate_time"] * (1 - 1 / self.batch)
+
+
+def kind_of(strategy: Strategy) -> str:
+    """How a built-in strategy aggregates, in the words of ``Evidence.kind``."""
+    if isinstance(strategy, FedBuff) and strategy.buffer == 1:
+        return "single updates"
+    return next((kind for kind, classes in _KINDS.items() if isinstance(strategy, classes)), "")
+
+
+def read_logs(logs: Any, options: dict[str, Any]) -> dict[str, pd.DataFrame]:
+    """Each log as a frame, under its name for messages."""
+    if isinstance(logs, pd.DataFrame | str | os.PathLike):
+        logs = [logs]
+    if not isinstance(logs, Iterable) or not (logs := list(logs)):
+        raise ValueError("logs must be a list of at least one event log, each a frame or a path")
+    frames = {}
+    for place, log in enumerate(logs):
+        if isinstance(log, pd.DataFrame):
+            label = f"logs[{place}]"
+            if log.empty:
+                raise ValueError(f"{label} is empty")
+        elif isinstance(log, str | os.PathLike):
+            label = os.fspath(log)
+        else:
+            raise ValueError(f"logs[{place}] must be a frame or a path, got {type(log).__name__}")
+        frame = read_measured(log, "queued", **options)
+        if "seconds" in frame and "event" not in frame:
+            raise ValueError(f"{label} holds durations only, which show nothing of the server: use calibrate")
+        if "event" not in frame:
+            frame = _as_events(frame)
+        frames[label] = frame if set(COLUMNS) <= set(frame) else log_of([frame], {}, refuse_mixture=True)
+    return frames
+
+
+def _as_events(timings: pd.DataFrame) -> pd.DataFrame:
+    jobs = timings[["client", "steps"]].assign(job=range(len(timings)))
+    stages = {"server_receive": "received", "server_send": "dispatched"}
+    return pd.concat(jobs.assign(time=timings[stage], event=event) for event, stage in stages.items())
+
+
+def examine(label: str, events: pd.DataFrame, strategy: Strategy, overlap: str | None) -> Evidence:
+    """Measure one log. ``strategy`` is the one to predict, which may not be the log's."""
+    jobs = job_table(events).dropna(subset="received")
+    clients, heard = events["client"].nunique(), jobs["client"].nunique()
+    if heard < clients:
+        raise ValueError(
+            f"{label} is too short or was cut off: {clients - heard:,} of its {clients:,} clients return no "
+            "update. Record until each has returned a few, or drop the rows of those that never do"
+        )
+    if len(jobs) < clients + max(clients // 2, 2):
+        raise ValueError(
+            f"{label} is too short or was cut off: {len(jobs):,} updates from {clients:,} clients do not show "
+            "how jobs vary. Record at least 3 a client, and better 10"
+        )
+    try:
+        fleet, link, costs = measure(events, True, False, overlap)
+    except ValueError as error:
+        raise ValueError(f"{label}: {error}") from None
+    turns, sizes = server_turns(events), jobs["version"].value_counts()
+    drift, kind, batch = min(unsteadiness(turns), DRIFT), _kind(jobs), sizes.mean() if len(sizes) else 1.0
+    factor = 1.0
+    if drift and costs and costs.busy:
+        # A real server works on several updates at once, so even the quickest upload has met a queue.
+        costs = message_costs(turns, jobs.dropna(subset=["delivered", "finished"]), symmetric=True)
+        fleet = replace(fleet, **costs.settings)
+        if own := _own_strategy(kind, jobs, strategy):
+            factor = _replay_factor(fleet, own, jobs)
+    server = {name: factor * getattr(fleet, name) for name in SERVER_COSTS}
+    shown = own_costs(turns) if costs else server
+    visible = shown["send_time"] + shown["merge_time"] + shown["aggregate_time"] / batch
+    return Evidence(label, jobs, fleet, link, costs, server, visible, batch, drift, kind)
+
+
+def _kind(jobs: pd.DataFrame) -> str:
+    applied = jobs.dropna(subset="version")
+    if applied.empty:
+        return ""
+    if applied["version"].is_unique:
+        return "single updates"
+    if (applied["version"] == applied["base_version"] + 1).all():
+        return "rounds"
+    return "buffers" if applied["version"].value_counts().nunique() == 1 else "groups"
+
+
+def _own_strategy(kind: str, jobs: pd.DataFrame, given: Strategy) -> Strategy | None:
+    """The strategy that wrote a log, where that is plain."""
+    steps, batch = int(jobs["steps"].max()), int(jobs["version"].value_counts().max()) if kind else 0
+    if kind == "groups":
+        return given if isinstance(given, FedCompass) and given.max_steps == steps else None
+    if jobs["steps"].nunique() > 1 or (jobs["base_version"] == 0).sum() < jobs["client"].nunique():
+        return None
+    own = {"rounds": FedAvg(steps), "single updates": FedAsync(steps), "buffers": FedBuff(steps, batch or 1)}
+    return None if kind == "rounds" and batch < jobs["client"].nunique() else own.get(kind)
+
+
+def _replay_factor(fleet: Fleet, strategy: Strategy, jobs: pd.DataFrame) -> float:
+    """The factor on a busy server's costs with which a simulation lasts as long as the log did.
+
+    Threads swap time between events, so the gaps give the proportions of the costs better than their sum.
+    """
+    real, updates = jobs["applied"].max() - jobs["sent"].min(), int(jobs["applied"].count())
+    seeds = range(int(np.clip(3000 // updates, 1, 12)))
+    runs = [simulate_federation(fleet, strategy, updates=updates, seed=seed) for seed in seeds]
+    if runs[0].summary.server_utilization < 0.7:
+        return 1.0
+    return float(np.clip(real / np.mean([run.makespan for run in runs]), 0.7, 1.4))
