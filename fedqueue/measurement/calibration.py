@@ -93,7 +93,8 @@ def _from_timings(timings: pd.DataFrame, pooled: bool, overlap: str | None) -> F
     numbers, names = pd.factorize(timings["client"])
     jobs = timings.assign(client=numbers)
     if "seconds" in jobs:
-        return Fleet(**_speeds(jobs, jobs["seconds"], pooled), names=list(names))
+        latency = jobs.groupby("client")["delay"].first().to_numpy() / 2
+        return Fleet(**_speeds(jobs, jobs["seconds"], pooled), latency=latency, names=list(names))
     speeds = _speeds(jobs, job_seconds(jobs, "dispatched", "received", overlap, names), pooled)
     costs: dict[str, Any] = _turnaround(timings["dispatched"].to_numpy(), timings["received"].to_numpy())
     return Fleet(**speeds, **costs, names=list(names))

@@ -131,3 +131,8 @@ def test_the_error_in_staleness():
     # The staleness is 0, 1, 1, 1 with equal speeds, and always 0 if one client does all the work.
     result = compare_logs(log_of(1, 1), log_of(1, 9))
     assert (result.staleness_distance, result.staleness_error) == (0.75, 1)
+
+
+def test_half_of_a_round_trip_is_the_latency():
+    table = pd.DataFrame({"client": ["z", "a"], "seconds": [1, 2], "delay": [3, 0]})
+    assert calibrate(table).latency.tolist() == [1.5, 0]
