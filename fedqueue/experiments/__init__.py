@@ -3,6 +3,7 @@
 from .._moved import moved_from
 from .forecast import forecast
 from .grids import FIGURES, figure_study
+from .problem import Problem
 from .recorded import load_recorded, save_recorded
 from .results import Results
 from .runner import Resources, RunsFailedError, execute
@@ -16,6 +17,7 @@ __all__ = [
     "FIGURES",
     "Comparison",
     "Panel",
+    "Problem",
     "Resources",
     "Results",
     "Run",

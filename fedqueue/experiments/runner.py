@@ -135,7 +135,7 @@ def _outcomes(runs: Mapping[str, Run], resources: Resources, store: Cache) -> Ou
         return _on_cluster(jobs, resources.dask)
     workers = min(resources.processes, len(jobs))
     images = sum(run.gradients * run.training.batch_size for run in runs.values())
-    small = images < _LITTLE_WORK and all(run.training.model == "perceptron" for run in runs.values())
+    small = images < _LITTLE_WORK and all(run.training._light for run in runs.values())
     if workers == 1 or (small and resources.workers is None):
         return _in_this_process(jobs)
     return _in_processes(jobs, workers)

@@ -20,6 +20,7 @@ from ..schedule import Schedule
 
 if TYPE_CHECKING:
     from ..learning import Data
+    from .problem import Problem
 
 SPLITS = ("homogeneous", "dirichlet", "labels")
 _PACKAGE = Path(__file__).parents[1]
@@ -95,6 +96,28 @@ class Training:
         path = Path(self.dataset).expanduser()
         return _load(self.dataset, folder, self.test_images, path.stat().st_mtime_ns if path.is_file() else 0)
 
+    def _identity(self, folder: str | None) -> object:
+        # The data enters by its contents, so its file can move.
+        return replace(self, dataset=self.load(folder).fingerprint)
+
+    def _arguments(self, seeds: Streams, clients: int, folder: str | None) -> dict[str, Any]:
+        from .. import learning
+
+        data = self.load(folder)
+        labels = data.y_train.numpy()
+        if self.split == "labels":
+            split = learning.split_by_labels(labels, clients, seeds.split, per_client=self.labels_per_client)
+        else:
+            deal = learning.split_dirichlet if self.split == "dirichlet" else learning.split_homogeneous
+            split = deal(labels, clients, seeds.split)
+        model = learning.build_model(self.model, data.shape, data.classes, seeds.weights)
+        names = ("step_size", "batch_size", "clip", "augment", "precision")
+        return {"model": model, "data": data, "split": split} | {name: getattr(self, name) for name in names}
+
+    @property
+    def _light(self) -> bool:
+        return self.model == "perceptron"
+
 
 @lru_cache(maxsize=4)
 def _load(dataset: str, folder: str | None, tests: int | None, edited: int) -> "Data":
@@ -111,7 +134,7 @@ class Run:
     Attributes:
         schedule: The timing.
         rule: The aggregation. Its ``repr`` must show its settings, as a dataclass's does.
-        training: Data, model and optimiser.
+        training: Data, model and optimiser: by name, or your own.
         seed: For the split, the initial weights and the batches.
         every: Evaluate every so many versions,
         times: or at these simulated times.
@@ -120,7 +143,7 @@ class Run:
 
     schedule: Schedule
     rule: Rule
-    training: Training = field(default_factory=Training)
+    training: "Training | Problem" = field(default_factory=Training)
     seed: int = 0
     every: int | None = None
     times: tuple[float, ...] | None = None
@@ -133,8 +156,7 @@ class Run:
 
     def key(self, folder: str | None = None) -> str:
         """A hash of everything that decides the curve: settings, schedule, data and code."""
-        # The data enters by its contents, so its file can move.
-        training = replace(self.training, dataset=self.training.load(folder).fingerprint)
+        training = self.training._identity(folder)
         times = None if self.times is None else [float(time) for time in self.times]
         settings = (training, self.rule, self.seed, self.every, times, self.schedule.clients)
         digest = hashlib.sha256(repr((settings, code_version(), _source(type(self.rule)))).encode())
@@ -147,30 +169,14 @@ class Run:
         """Train on one thread, so that the curve does not depend on how many runs share the machine."""
         from .. import learning
 
-        settings, seeds, clients = self.training, streams(self.seed), self.schedule.clients
-        data = settings.load(folder)
-        labels = data.y_train.numpy()
-        if settings.split == "labels":
-            split = learning.split_by_labels(
-                labels, clients, seeds.split, per_client=settings.labels_per_client
-            )
-        else:
-            deal = learning.split_dirichlet if settings.split == "dirichlet" else learning.split_homogeneous
-            split = deal(labels, clients, seeds.split)
+        seeds = streams(self.seed)
         with _ONE_AT_A_TIME, learning.device.one_thread():
             return learning.train(
-                learning.build_model(settings.model, data.shape, data.classes, seeds.weights),
-                data,
-                split,
-                self.schedule,
-                self.rule,
-                step_size=settings.step_size,
-                batch_size=settings.batch_size,
+                **self.training._arguments(seeds, self.schedule.clients, folder),
+                schedule=self.schedule,
+                rule=self.rule,
                 every=self.every,
                 times=self.times,
-                clip=settings.clip,
-                augment=settings.augment,
-                precision=settings.precision,
                 device=device,
                 seed=seeds.batches,
                 checkpoint=checkpoint,
