@@ -19,6 +19,7 @@ from typing import Any
 from fedqueue import __version__
 from fedqueue._files import data_folder
 from fedqueue._machine import hardware, versions
+from fedqueue._moved import MOVED
 
 from .chapters import Page, markdown_table
 
@@ -69,6 +70,8 @@ def api(module: str) -> str:
     package = importlib.import_module(module)
     lines = [f".. currentmodule:: {module}"]
     for name in getattr(package, "__all__", None) or _defined_in(package):
+        if f"{module}.{name}" in MOVED:
+            continue
         value = getattr(package, name)
         if isinstance(value, type):
             lines.append(f".. autoclass:: {name}\n   :members:")

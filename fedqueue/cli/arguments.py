@@ -20,6 +20,7 @@ def parser() -> argparse.ArgumentParser:
     top.add_argument("--version", action="version", version=f"fedqueue {__version__}")
     commands = top.add_subparsers(dest="command", required=True, title="commands")
     _plan(commands)
+    _recommend(commands)
     _simulate(commands)
     _bounds(commands)
     return top
@@ -72,12 +73,57 @@ def _plan(commands: Any) -> None:
     tasks.add_argument(
         "--max-tasks", type=whole, default=1000, metavar="N", help="the most to consider (default: 1000)"
     )
+    plan.add_argument(
+        "--unguarded",
+        action="store_true",
+        help="minimise the bound with no limit on step factors or staleness",
+    )
+    plan.add_argument(
+        "--delay",
+        type=float,
+        metavar="SECONDS",
+        help="every link's time, down plus up, in place of a delay column",
+    )
+    plan.add_argument(
+        "--server-rate", type=float, metavar="RATE", help="updates that the server applies a second"
+    )
     plan.add_argument("--log", action="store_true", help="each row is one timing, even if few clients repeat")
     plan.add_argument("--quick", action="store_true", help="skip the test of other learning constants")
     plan.add_argument("--seed", type=whole, default=0, metavar="N", help="default: 0")
     constants = plan.add_argument_group("learning constants (default: the paper's)")
     for name, meaning in CONSTANTS.items():
         constants.add_argument(f"--{name.replace('_', '-')}", type=float, metavar="X", help=meaning)
+
+
+def _recommend(commands: Any) -> None:
+    recommend = _command(
+        commands,
+        "recommend",
+        "find the strategy and step size that train best on a fleet, by training on your data",
+        "a scenario in TOML; any strategies in it are tried beside the usual ones",
+        "the finalists against time",
+    )
+    add = recommend.add_argument
+    add("data", help="an .npz file with x_train, y_train and client, or a name such as fashion-mnist-subset")
+    add("--out", metavar="FILE", help="write the winner and the baseline as a scenario")
+    add("--horizon", type=float, metavar="SECONDS", help="the time allowed, in place of the scenario's")
+    add(
+        "--model", default="perceptron", help="perceptron (the default), cnn7, cifar-cnn, or FILE.py:FUNCTION"
+    )
+    add(
+        "--split",
+        choices=["homogeneous", "dirichlet", "labels"],
+        help="deal out the rows, if no client holds them",
+    )
+    add("--concentration", type=float, default=0.5, metavar="X", help="of the Dirichlet split (default: 0.5)")
+    add("--batch-size", type=whole, default=32, metavar="N", help="rows a gradient (default: 32)")
+    add("--clip", type=float, metavar="NORM", help="the largest norm of a gradient")
+    add("--only", action="append", metavar="NAME", help="try this strategy or label; may be repeated")
+    add("--step-size", action="append", type=float, metavar="X", help="allow this step size; may be repeated")
+    add("--budget", type=whole, metavar="N", help="the most gradients to compute")
+    add("--seeds", type=whole, default=3, metavar="N", help="the most for each finalist (default: 3)")
+    add("--seed", type=whole, metavar="N", help="in place of the scenario's")
+    add("--workers", type=whole, metavar="N", help="local processes (default: one a core)")
 
 
 def _simulate(commands: Any) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..planning import Plan, plan_routing, read_clients
-from ..queueing import LearningConstants, max_step_size
+from ..queueing import ClosedNetwork, LearningConstants, max_step_size
 from ..tables import write_csv
 from . import output
 from .arguments import CONSTANTS
@@ -19,12 +19,15 @@ def run(options: Namespace) -> None:
     given = {name: getattr(options, name) for name in CONSTANTS if getattr(options, name) is not None}
     with output.staged([options.out, output.picture(options.plot)], [options.file]) as scratch:
         plan = plan_routing(
-            read_clients(options.file, log=options.log, encoding=options.encoding, decimal=options.decimal),
+            read_clients(options.file, log=options.log, **output.reading(options)),
             LearningConstants(**given),
             objective=options.objective,
             tasks=options.tasks,
             max_tasks=options.max_tasks,
             seed=options.seed,
+            guarded=not options.unguarded,
+            delay=options.delay,
+            server_rate=options.server_rate,
         )
         content = _content(plan, options.quick)
         if options.out:
@@ -47,6 +50,9 @@ def _content(plan: Plan, quick: bool) -> dict[str, Any]:
         "objective": plan.objective,
         "tasks": plan.network.tasks,
         "converged": plan.converged,
+        "limits": plan.guard and plan.guard.limits._asdict(),
+        "delay": plan.network.delay.tolist(),
+        "server_rate": plan.network.server_rate,
         "constants": vars(plan.constants),
         "simulated_with": "exponential times" if plan.clients.timings is None else "measured times",
         "seed": plan.seed,
@@ -59,7 +65,7 @@ def _content(plan: Plan, quick: bool) -> dict[str, Any]:
 
 def _advice(plan: Plan) -> list[str]:
     frame, network = plan.to_frame(), plan.network
-    goal = "second" if plan.objective == "time" else "update"
+    aim = f"For the least bound per {'second' if plan.objective == 'time' else 'update'}, keep"
     rows = [
         (row.client, row.seconds, row.probability, row.step_factor, f"{row.utilization:.0%}", row.staleness)
         for row in frame.head(_MOST_ROWS).itertuples()
@@ -67,12 +73,32 @@ def _advice(plan: Plan) -> list[str]:
     rest = network.clients - len(rows)
     return [
         paragraph(
-            f"For the most progress per {goal}, keep {counted(network.tasks, 'task')} in flight and route each",
+            f"{'Keep' if plan.guard else aim} {counted(network.tasks, 'task')} in flight and route each",
             "new one at random as below. Multiply each update's step size by its client's factor.",
         ),
         table(["client", "seconds", "probability", "step factor", "busy", "staleness"], rows)
         + (f"\n... and {rest:,} more, which --out and --json list" if rest else ""),
+        *map(paragraph, [_limits(plan), _overheads(network)]),
     ]
+
+
+def _limits(plan: Plan) -> str:
+    if not plan.guard:
+        return "This is the bound's own minimum, with no limit on step factors or staleness."
+    limits = plan.guard.limits
+    return (
+        f"To keep training stable, no step factor exceeds {limits.largest_factor:.3g}, their mean is at most "
+        f"{limits.mean_factor:.3g}, and the clients' mean staleness at most {output.figure(limits.staleness, 3)}. "
+        "A routing outside these limits can have a smaller bound, and train worse."
+    )
+
+
+def _overheads(network: ClosedNetwork) -> str:
+    links = f"The links hold {network.in_transit.sum():.3g} of the tasks on average. " * bool(
+        network.delay.any()
+    )
+    busy = f"The server is busy {network.server_utilization:.0%} of the time." * bool(network.server_rate)
+    return links + busy
 
 
 def _comparison(plan: Plan) -> list[str]:
@@ -87,7 +113,6 @@ def _comparison(plan: Plan) -> list[str]:
     return [
         paragraph(
             f"Three routings with as many tasks, predicted and then simulated with {source}.",
-            "The smaller the bound, the better.",
         ),
         table(
             ["routing", "updates/s", "worst staleness", f"bound {'H' if plan.objective == 'time' else 'G'}"],
@@ -114,11 +139,14 @@ def _sensitivity(plan: Plan) -> list[str]:
 
 
 def _notes(plan: Plan) -> list[str]:
-    network, routings = plan.network, plan.comparison
+    network, routings, step = plan.network, plan.comparison, plan.constants.step_size
     proved = max_step_size(network, plan.constants.smoothness)
     fewest = min((len(own) for own in plan.clients.timings or ()), default=0)
     beaten = routings.index[routings["simulated_bound"] < 0.95 * routings["simulated_bound"].iloc[0]]
+    # With links, staleness hardly varies, and a constant delay is unstable from pi / 2 on.
+    delayed = step * plan.constants.smoothness * network.in_transit.sum() > 1
     notes = {
+        "So many tasks are on the links that training may diverge: use fewer, or a smaller step size.": delayed,
         "The optimiser stopped short of a minimum, so a better routing may exist.": not plan.converged,
         "The best number of tasks is at the limit; try a higher --max-tasks.": network.tasks
         == plan.max_tasks,
@@ -126,9 +154,10 @@ def _notes(plan: Plan) -> list[str]:
         "Some clients report so rarely that the simulation is only a rough check.": not np.all(
             routings["settled"]
         ),
-        f"In simulation, {' and '.join(beaten)} routing did better than the recommendation.": len(beaten) > 0,
-        f"The bound is proved only for step sizes below {proved:.2g}, so treat it as a guide.": (
-            plan.constants.step_size > proved
-        ),
+        f"In simulation, {' and '.join(beaten)} routing had a smaller bound.": len(beaten) > 0
+        and not plan.guard,
+        f"The bound is proved only for step sizes below {proved:.2g}, and yours is {step:g}, so treat it as a "
+        "guide. `fedqueue recommend` chooses a strategy and a step size by training on your data.": step
+        > proved,
     }
     return [note for note, applies in notes.items() if applies]

@@ -1,8 +1,10 @@
-"""From the speeds of your own clients to a routing and a number of tasks, with checks on that advice."""
+"""Advice for your own clients: a plan from their speeds alone, or a recommendation from training on your data."""
 
 from .._moved import moved_from
 from .advice import Plan, plan_routing
+from .recommendation import Entry, Recommendation
+from .recommending import recommend
 from .speeds import Clients, read_clients
 
 __getattr__ = moved_from(__name__)
-__all__ = ["Clients", "Plan", "plan_routing", "read_clients"]
+__all__ = ["Clients", "Entry", "Plan", "Recommendation", "plan_routing", "read_clients", "recommend"]

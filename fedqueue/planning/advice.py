@@ -4,11 +4,13 @@ from bisect import bisect_left
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from .._checks import Floats, choice, count
+from .._checks import choice, count
 from ..queueing import (
     Bound,
     ClosedNetwork,
@@ -20,6 +22,7 @@ from ..queueing import (
     round_bound,
     time_bound,
 )
+from .guard import Guard, by_speed
 from .speeds import Clients
 
 MAX_CLIENTS = 10_000
@@ -43,6 +46,7 @@ class Plan:
         converged: Whether the optimiser reached a minimum.
         max_tasks: The most tasks that were considered, or None if their number was fixed.
         seed: For the optimiser's starts and the simulation.
+        guard: The limits that the plan keeps to, or None for the bound's own minimum.
     """
 
     clients: Clients
@@ -52,6 +56,7 @@ class Plan:
     converged: bool
     max_tasks: int | None
     seed: int
+    guard: Guard | None = None
 
     def to_frame(self) -> pd.DataFrame:
         """One row a client. Multiply the step size by ``step_factor``, 1 / (n p), when applying its update."""
@@ -74,7 +79,7 @@ class Plan:
         simulation uses the measured timings if there are any, and its bound is the formula with simulated
         delays and throughput. ``settled`` is False if that client reported too rarely to be measured.
         """
-        usual = {name: ClosedNetwork(self.network.rates, name, self.network.tasks) for name in _USUAL}
+        usual = {name: replace(self.network, routing=name) for name in _USUAL}
         rows = {
             name: self._assess(network) for name, network in {"recommended": self.network, **usual}.items()
         }
@@ -87,15 +92,17 @@ class Plan:
         ``tasks`` is the best number then, ``moved`` the share of tasks that would go to other clients,
         and ``regret`` how far this plan's bound would be above the best one.
         """
-        rows, rates, tasks = [], self.network.rates, self.network.tasks
+        rows, network = [], self.network
         for name, factor, constants in _variations(self.constants):
-            if self.max_tasks is None:
-                best = optimize_routing(rates, tasks, constants, self.objective, seed=self.seed)
+            if self.guard:
+                best = self.guard.best(constants)
+            elif self.max_tasks is None:
+                best = _optimum(network, network.tasks, constants, self.objective, seed=self.seed).network
             else:
-                best = _rough_optimum(rates, constants, self.max_tasks)
-            moved = np.abs(best.network.routing - self.network.routing).sum() / 2
-            regret = max(self._bound(self.network, constants).value / best.value - 1, 0.0)
-            rows.append((name, factor, best.network.tasks, moved, regret))
+                best = _rough_optimum(network, constants, self.max_tasks).network
+            moved = np.abs(best.routing - network.routing).sum() / 2
+            regret = max(self._bound(network, constants).value / self._bound(best, constants).value - 1, 0.0)
+            rows.append((name, factor, best.tasks, moved, regret))
         return pd.DataFrame(rows, columns=["constant", "factor", "tasks", "moved", "regret"])
 
     def _bound(self, network: ClosedNetwork, constants: LearningConstants) -> Bound:
@@ -136,8 +143,15 @@ def plan_routing(
     tasks: int | None = None,
     max_tasks: int = 1000,
     seed: int = 0,
+    guarded: bool = True,
+    delay: ArrayLike | None = None,
+    server_rate: float | None = None,
 ) -> Plan:
     """Recommend routing probabilities and a number of tasks for Generalized AsyncSGD.
+
+    The plan for ``time`` minimises the bound H among routings whose step factors and staleness are mild, or
+    no worse than under the square root of speed with one task a client. To choose by training, use
+    :func:`recommend`.
 
     Args:
         clients: From :func:`read_clients`, or built directly.
@@ -147,6 +161,10 @@ def plan_routing(
             the best is always a single task, so the default is one for each client.
         max_tasks: The most tasks to consider.
         seed: Equal seeds give equal plans.
+        guarded: False gives the minimum of H with no limits, which can train far worse. The plan for
+            ``rounds`` is always the minimum of G.
+        delay: Each link's seconds, down plus up: one number, or one each. By default, the clients' own.
+        server_rate: The updates that the server can apply in a second.
     """
     constants = constants or LearningConstants()
     size = count("the number of clients", len(clients.names), most=MAX_CLIENTS)
@@ -157,20 +175,33 @@ def plan_routing(
         most=MAX_TASKS,
     )
     count("clients times tasks", size * most, most=MAX_WORK)
+    delay = clients.delay if delay is None else delay
+    usual = min(size, most) if free else most
+    root = ClosedNetwork(clients.rates, by_speed(clients.rates), usual, delay=delay, server_rate=server_rate)
+    limit = most if free else None
+    if guarded and objective == "time":
+        guard = Guard(root, limit)
+        return Plan(clients, constants, objective, guard.best(constants), True, limit, seed, guard)
     if free:
-        nearby = min(2 * _rough_optimum(clients.rates, constants, most).network.tasks, most)
-        best = optimize_concurrency(clients.rates, constants, nearby, seed=seed)
+        nearby = min(2 * _rough_optimum(root, constants, most).network.tasks, most)
+        best = optimize_concurrency(
+            root.rates, constants, nearby, seed=seed, delay=delay, server_rate=server_rate
+        )
     else:
-        best = optimize_routing(clients.rates, most, constants, objective, seed=seed)
-    return Plan(clients, constants, objective, best.network, best.converged, most if free else None, seed)
+        best = _optimum(root, most, constants, objective, seed=seed)
+    return Plan(clients, constants, objective, best.network, best.converged, limit, seed)
 
 
-def _rough_optimum(rates: Floats, constants: LearningConstants, most: int) -> Optimum:
+def _optimum(like: ClosedNetwork, *arguments: Any, **options: Any) -> Optimum:
+    return optimize_routing(like.rates, *arguments, delay=like.delay, server_rate=like.server_rate, **options)
+
+
+def _rough_optimum(like: ClosedNetwork, constants: LearningConstants, most: int) -> Optimum:
     """The best number of tasks from one descent each, which never tries the costly numbers far above it."""
 
     @cache
     def optimum(tasks: int) -> Optimum:
-        return optimize_routing(rates, tasks, constants, start="balanced")
+        return _optimum(like, tasks, constants, start="balanced")
 
     if most == 1:
         return optimum(1)

@@ -65,7 +65,7 @@ def test_one_task_has_a_closed_form():
 
 
 def test_simulation_confirms_the_prediction_for_exponential_times():
-    table = plan_routing(Clients("abc", [1, 4, 9]), tasks=8).comparison
+    table = plan_routing(Clients("abc", [1, 4, 9]), tasks=8, guarded=False).comparison
     assert table["bound"].idxmin() == "recommended"
     for name in ("throughput", "staleness"):
         assert (abs(table[f"simulated_{name}"] - table[name]) < 4 * table[f"simulated_{name}_error"]).all()
@@ -81,13 +81,15 @@ def test_simulation_uses_the_measured_times():
 def test_the_number_of_tasks_is_the_best_of_all():
     clients, constants = Clients("abc", [1, 2, 7]), fq.LearningConstants(smoothness=2)
     values = {tasks: fq.optimize_routing(clients.rates, tasks, constants).value for tasks in range(1, 25)}
-    assert 1 < plan_routing(clients, constants).network.tasks == min(values, key=values.get) < 24
+    assert (
+        1 < plan_routing(clients, constants, guarded=False).network.tasks == min(values, key=values.get) < 24
+    )
 
 
 def test_sensitivity_matches_planning_again():
     clients = Clients("ab", [1, 5])
-    plan, rougher = plan_routing(clients, max_tasks=32), fq.LearningConstants(smoothness=10)
-    other = plan_routing(clients, rougher, max_tasks=32).network
+    plan, rougher = plan_routing(clients, max_tasks=32, guarded=False), fq.LearningConstants(smoothness=10)
+    other = plan_routing(clients, rougher, max_tasks=32, guarded=False).network
     row = plan.sensitivity.set_index(["constant", "factor"]).loc["smoothness", 10]
     assert row.tasks == other.tasks < plan.network.tasks
     assert row.regret + 1 == pytest.approx(

@@ -1,0 +1,83 @@
+"""A data file, as the training rows that each client holds."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from torch import Tensor, nn
+
+from .._archive import DAMAGE
+from .._checks import Integers
+from ._flat import Loss
+from .data import Data
+from .datasets import DATASETS, load_data
+from .splits import split_by_labels, split_dirichlet, split_homogeneous
+
+
+def read_clients_data(
+    source: str, names: Sequence[str], split: str | None, seed: int, concentration: float
+) -> tuple[Data, list[Integers], Loss]:
+    """The data, its split and its loss, from a data set's name or from an .npz file.
+
+    The file holds ``x_train`` and ``y_train``, and may hold ``client``: each row's owner, by name or number.
+    Its test set is never opened. Images are normalised; a table of features is used as it is. Whole-number
+    targets are classes, and others are fitted by least squares.
+    """
+    owners = None
+    if source in DATASETS:
+        data = load_data(source)
+    else:
+        x, y, owners = _arrays(Path(source).expanduser())
+        data = (Data.from_images if x.ndim > 2 and y.dtype.kind != "f" else Data)(x, y, x[:1], y[:1])
+    loss = nn.functional.cross_entropy if data.classes else _squared_error
+    if owners is not None and split is None:
+        return data, _by_owner(owners, names, len(data.y_train)), loss
+    if split is None:
+        raise ValueError(
+            f"{source} does not say who holds which rows. Add an array 'client' with each row's owner, or "
+            "give --split homogeneous, dirichlet or labels"
+        )
+    labels = data.y_train.numpy()
+    if split == "dirichlet":
+        return data, split_dirichlet(labels, len(names), seed, concentration=concentration), loss
+    return data, (split_by_labels if split == "labels" else split_homogeneous)(labels, len(names), seed), loss
+
+
+def _squared_error(outputs: Tensor, targets: Tensor) -> Tensor:
+    return nn.functional.mse_loss(outputs.reshape(targets.shape), targets)
+
+
+def _arrays(path: Path) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+    if not path.is_file():
+        raise ValueError(f"{path} is neither a file nor one of {', '.join(DATASETS)}")
+    try:
+        with path.open("rb") as file:
+            archive = np.load(file, allow_pickle=False)
+            held = list(getattr(archive, "files", []))
+            found = {key: archive[key] for key in ("x_train", "y_train", "client") if key in held}
+    except DAMAGE:
+        raise ValueError(f"{path} is not an intact .npz file of plain arrays") from None
+    if not {"x_train", "y_train"} <= set(found):
+        raise ValueError(f"{path} needs x_train and y_train; it holds {', '.join(held) or 'no named array'}")
+    return found["x_train"], found["y_train"], found.get("client")
+
+
+def _by_owner(owners: np.ndarray, names: Sequence[str], rows: int) -> list[Integers]:
+    if owners.shape != (rows,):
+        raise ValueError(f"client must name an owner for each of the {rows:,} rows, got shape {owners.shape}")
+    found, owner = np.unique(owners, return_inverse=True)
+    given = found.astype(str).tolist()
+    if set(given) != set(names) and owners.dtype.kind in "iuf" and np.array_equal(found, range(len(names))):
+        given = list(names)
+    if set(given) != set(names):
+        odd, absent = (
+            ", ".join(sorted(set(a) - set(b))[:5]) or "nothing" for a, b in ((given, names), (names, given))
+        )
+        raise ValueError(
+            f"client must hold the fleet's names, or the numbers 0 to {len(names) - 1}. Only the data has {odd}; "
+            f"only the fleet has {absent}"
+        )
+    parts = dict(
+        zip(given, np.split(np.argsort(owner, kind="stable"), np.bincount(owner).cumsum()[:-1]), strict=True)
+    )
+    return [parts[name] for name in names]

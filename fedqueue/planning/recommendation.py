@@ -1,0 +1,223 @@
+"""What a search found: the winner, its rivals, and how sure that is."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy.special import stdtrit
+
+from .._checks import Floats
+from .._files import PathLike
+from ..federation import Fleet, Strategy
+from ..intervals import Interval
+from ..scenario import Scenario
+from .search import POINTS, SHORT, Search
+
+
+@dataclass(frozen=True, eq=False)
+class Entry:
+    """A candidate at its best step size, trained to the horizon.
+
+    Attributes:
+        label: Its name and settings.
+        strategy: The strategy.
+        step_size: The learning rate of a local step.
+        scores: On the held-out rows, over the last fifth of the horizon: one for each seed.
+        curves: One row for each seed, and a column for each of the recommendation's ``times``.
+    """
+
+    label: str
+    strategy: Strategy = field(repr=False)
+    step_size: float
+    scores: Floats = field(repr=False)
+    curves: Floats = field(repr=False)
+
+    @property
+    def score(self) -> float:
+        """The mean over the seeds."""
+        return float(self.scores.mean())
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Recommendation:
+    """The result of :func:`recommend`.
+
+    The seeds that measure the winner also chose it, so its score and its lead are a little optimistic.
+
+    Attributes:
+        fleet: The machines.
+        horizon: The time allowed, in seconds.
+        measure: What the scores are: ``accuracy``, ``loss``, or one of your metrics.
+        untrained: The score of the initial model.
+        held_out: The number of rows that judged.
+    """
+
+    fleet: Fleet
+    horizon: float
+    measure: str
+    untrained: float
+    held_out: int
+    _strategies: Mapping[str, Strategy]
+    _search: Search
+
+    @property
+    def strategy(self) -> Strategy:
+        """The strategy to run."""
+        return self.winner.strategy
+
+    @property
+    def step_size(self) -> float:
+        """The learning rate to run it with."""
+        return self.winner.step_size
+
+    @property
+    def winner(self) -> Entry:
+        """The best candidate."""
+        return self.finalists[0]
+
+    @cached_property
+    def finalists(self) -> list[Entry]:
+        """Those that ran on the most seeds, the best first."""
+        entries = self._entries(self._search.contenders)
+        return [entry for entry in entries if len(entry.scores) == len(entries[0].scores)]
+
+    @cached_property
+    def baseline(self) -> Entry | None:
+        """Plain FedAvg at its own best steps and step size, or None if it gave no model."""
+        return next(iter(self._entries(self._search.baselines)), None)
+
+    @property
+    def lead(self) -> Interval | None:
+        """How much better the winner is than the baseline, seed by seed, with a 95% interval."""
+        if self.baseline is None:
+            return None
+        pairs = zip(self.winner.scores, self.baseline.scores, strict=False)
+        return Interval.of([self._sign * (ours - theirs) for ours, theirs in pairs])
+
+    @cached_property
+    def ties(self) -> list[str]:
+        """The candidates that ran to the horizon, and whose gap to the winner the seeds' noise could explain."""
+        entries = self._entries(self._search.contenders)
+        freedom = sum(len(entry.scores) - 1 for entry in entries)
+        squares = sum(((entry.scores - entry.score) ** 2).sum() for entry in entries)
+        noise = stdtrit(freedom, 0.975) * np.sqrt(squares / freedom) if freedom else np.inf
+        return [
+            entry.label
+            for entry in entries[1:]
+            if self._sign * (self.winner.score - entry.score)
+            <= noise * np.sqrt(1 / len(entry.scores) + 1 / len(self.winner.scores))
+        ]
+
+    @property
+    def times(self) -> Floats:
+        """When the curves were evaluated, in seconds."""
+        return self.horizon * np.array(POINTS)
+
+    @property
+    def gradients(self) -> int:
+        """What the search cost, counting the runs that it found in the cache."""
+        return sum(self._search.costs.values())
+
+    @property
+    def notes(self) -> list[str]:
+        """What weakens this advice, and what to change."""
+        search, winner = self._search, self.winner
+        tried = [trial.step_size for trial in search.scores if trial.label == winner.label]
+        edge = len(set(tried)) > 1 and winner.step_size in (search.ladder[0], search.ladder[-1])
+        notes = {
+            "No candidate improved on the initial model: allow a longer horizon, or check the labels and the loss.": (
+                self._sign * (winner.score - self.untrained) <= 0
+            ),
+            f"The budget paid for {len(winner.scores)} of {search.seeds} seeds; raise it for a surer answer.": (
+                len(winner.scores) < search.seeds
+            ),
+            "The best step size is at the end of those allowed, so a better one may lie beyond.": edge,
+            "Plain FedAvg gave no model to compare with: it finished no round in time, diverged, or was "
+            "beyond the budget.": self.baseline is None,
+            f"Only {self.held_out:,} rows could be held out, so close scores mean little.": self.held_out
+            < 200,
+        }
+        return [note for note, applies in notes.items() if applies]
+
+    def to_frame(self) -> pd.DataFrame:
+        """Every candidate, and how far it got, the winner first.
+
+        ``stage`` is ``winner``, ``finalist``, ``full replay``, ``short replay``, ``diverged``, ``over budget``,
+        ``ruled out by timing`` or ``no update``. ``score`` is at the best ``step_size`` tried, after ``seconds``.
+        """
+        search, rows = self._search, {}
+        for entry in self._entries(search.contenders) + self._entries(search.baselines):
+            stage = (
+                "winner"
+                if entry.label == self.winner.label
+                else "finalist"
+                if len(entry.scores) > 1
+                else "full replay"
+            )
+            rows.setdefault(
+                entry.label, (stage, entry.step_size, entry.score, self.horizon, len(entry.scores))
+            )
+        for share in (SHORT, POINTS[0]):
+            for trial in search.leaders(share, list(search.outlooks)):
+                score = self._sign * search.score(trial, share)
+                rows.setdefault(
+                    trial.label, ("short replay", trial.step_size, score, share * self.horizon, 1)
+                )
+        for label in self._strategies:
+            rows.setdefault(label, (self._fate(label), np.nan, np.nan, np.nan, 0))
+        frame = pd.DataFrame.from_dict(
+            rows, "index", columns=["stage", "step_size", "score", "seconds", "seeds"]
+        )
+        return (
+            frame.assign(
+                tied=frame.index.isin(self.ties),
+                gradients=[
+                    sum(cost for trial, cost in search.costs.items() if trial.label == label)
+                    for label in rows
+                ],
+            )
+            .rename_axis("candidate")
+            .reset_index()
+        )
+
+    def save(self, path: PathLike) -> None:
+        """Write a scenario with the winner and then the baseline, for ``fedqueue simulate`` or Flower."""
+        entries = {entry.label: entry for entry in (self.winner, self.baseline) if entry}
+        strategies = {label: entry.strategy for label, entry in entries.items()}
+        step_sizes = {label: entry.step_size for label, entry in entries.items()}
+        Scenario(self.fleet, strategies, horizon=self.horizon, step_sizes=step_sizes).save(path)
+
+    def __repr__(self) -> str:
+        lead = (
+            f", {self.lead:+.3g} on FedAvg"
+            if self.baseline and self.baseline.label != self.winner.label
+            else ""
+        )
+        score = f"{self.measure} {self.winner.score:.3g}{lead}"
+        return f"Recommendation({self.winner.label} at step size {self.step_size:g}: {score})"
+
+    @property
+    def _sign(self) -> int:
+        return -1 if self.measure == "loss" else 1
+
+    def _entries(self, labels: Sequence[str]) -> list[Entry]:
+        """Those that never diverged at their best step size: by their number of seeds, and then by score."""
+        search, entries = self._search, []
+        for leader in search.leaders(1.0, labels):
+            trials = search.repeats(leader)
+            scores = self._sign * np.array([search.score(trial) for trial in trials])
+            curves = self._sign * np.array([search.scores[trial] for trial in trials])
+            entries.append(
+                Entry(leader.label, self._strategies[leader.label], leader.step_size, scores, curves)
+            )
+        return sorted(entries, key=lambda entry: (-len(entry.scores), -self._sign * entry.score))
+
+    def _fate(self, label: str) -> str:
+        search = self._search
+        if label not in search.outlooks:
+            return "no update"
+        if any(trial.label == label for trial in search.scores):
+            return "diverged"
+        return "over budget" if label in search.shortlist else "ruled out by timing"

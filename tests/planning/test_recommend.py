@@ -1,0 +1,185 @@
+import json
+from dataclasses import dataclass
+
+import numpy as np
+import pytest
+import torch
+
+import fedqueue as fq
+from fedqueue.cli import main
+from fedqueue.experiments import Resources
+from fedqueue.learning import Data, build_model, train
+from fedqueue.planning.outlook import Outlook
+from fedqueue.scenario import read_scenario
+
+FLEET = fq.Fleet([1.0, 1.5, 2.0, 30.0], jitter="lognormal")
+SPLIT = np.array_split(np.arange(400), 4)
+
+
+def blobs(seed=0, scale=1.0):
+    rng = np.random.default_rng(seed)
+    labels = rng.integers(4, size=400)
+    return scale * (1.5 * np.eye(4, 6)[labels] + rng.normal(size=(400, 6))), labels
+
+
+def advise(data=None, fleet=FLEET, horizon=40, model=None, **options):
+    model = build_model("perceptron", (6,), 4, 0) if model is None else model
+    return fq.recommend(
+        fleet, model, data or Data(*blobs(), *blobs(1)), SPLIT, horizon=horizon, progress=False, **options
+    )
+
+
+@pytest.fixture(scope="module")
+def advice():
+    return advise()
+
+
+def test_the_advice_beats_waiting_for_a_straggler_when_it_is_trained(advice):
+    def trained(entry):
+        schedule = fq.simulate_federation(FLEET, entry.strategy, horizon=40, seed=9).schedule
+        model, data = build_model("perceptron", (6,), 4, 0), Data(*blobs(), *blobs(1))
+        return train(
+            model, data, SPLIT, schedule, entry.strategy.rule, step_size=entry.step_size
+        ).curve.accuracy[-1]
+
+    assert trained(advice.winner) > max(trained(advice.baseline), 0.6)
+    frame = advice.to_frame()
+    assert frame["stage"].iloc[0] == "winner"
+    assert {"ruled out by timing", "short replay", "no update"} <= set(frame["stage"])
+    assert frame["gradients"].sum() == advice.gradients
+    assert len(advice.winner.scores) > 1
+
+
+def test_neither_the_test_set_nor_the_workers_change_the_advice(advice, tmp_path):
+    x, y = blobs(5)
+    other = advise(Data(*blobs(), 100 * x[:7], y[:7] + 20), resources=Resources(workers=1, cache=tmp_path))
+    assert other.to_frame().equals(advice.to_frame())
+
+
+def test_a_second_call_computes_nothing(monkeypatch):
+    first = advise(budget=300)
+    monkeypatch.setattr("fedqueue.experiments.Run.compute", None)
+    assert advise(budget=300).to_frame().equals(first.to_frame())
+
+
+def test_the_rows_that_judge_are_never_trained_on():
+    seen = {True: set(), False: set()}
+
+    class Spy(torch.nn.Linear):
+        def forward(self, inputs):
+            seen[self.training].update(inputs[:, 0].tolist())
+            return super().forward(inputs)
+
+    advise(model=Spy(6, 4), only=["FedAsync"], step_sizes=[0.1], resources=Resources(workers=1))
+    assert len(seen[False] - seen[True]) >= 0.15 * 400
+    assert len(seen[True]) > 300
+
+
+@pytest.mark.parametrize("budget", [150, 600])
+def test_the_budget_is_a_limit(budget):
+    assert 0 < advise(budget=budget).gradients <= budget
+
+
+def test_own_strategies_and_step_sizes():
+    @dataclass(frozen=True)
+    class Mine(fq.FedAsync):
+        pass
+
+    found = advise(candidates={"mine": Mine()}, step_sizes=[1e-5, 0.1])
+    assert (found.winner.label, found.step_size, type(found.baseline.strategy)) == ("mine", 0.1, fq.FedAvg)
+
+
+def test_regression_finds_its_step_size_far_from_the_usual():
+    x, _ = blobs(scale=300)
+    y = x @ np.arange(6.0)[:, None] / 300
+    torch.manual_seed(0)
+    found = advise(Data(x, y, x, y), model=torch.nn.Linear(6, 1), loss=torch.nn.functional.mse_loss)
+    # The curvature is above 2 * 300^2, so plain gradient descent needs a step below 1.1e-5.
+    assert found.measure == "loss"
+    assert found.step_size < 3e-5
+    assert found.winner.score < found.untrained / 100
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"horizon": 0.1}, "too short for one update: the first comes after"),
+        ({"step_sizes": [1e12]}, "every candidate diverged.*smaller"),
+        ({"budget": 1}, "too little"),
+        ({"only": ["FedBuf"]}, "FedBuff"),
+        ({"fleet": fq.Fleet([1, 2])}, "split has 4 clients"),
+        ({"candidates": ["FedAvg"]}, "must be strategies"),
+        ({"measure": "f1"}, "measure"),
+        ({"learning_rate": 1}, "learning_rate"),
+    ],
+)
+def test_what_cannot_work_is_explained(options, message):
+    with pytest.raises(ValueError, match=message):
+        advise(**options)
+
+
+def test_an_outlook_by_hand():
+    # Three rounds of plain SGD on one of two clients: no delay, and half of the data.
+    schedule = fq.Schedule([1, 2, 3], [0, 0, 0], [0, 1, 2], [1, 2, 3], [1, 1, 1], 2)
+    assert Outlook.of(schedule, fq.FedAvg().rule, [0.5, 0.5]) == Outlook(3, 3, 1, 1, 3, 0.5)
+
+
+@pytest.fixture
+def files(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "s.toml").write_text(
+        'format = 1\nhorizon = 40\n[fleet]\nstep_time = [1, 30]\nnames = ["$a", "b"]\n'
+    )
+    x, y = blobs()
+    np.savez("d.npz", x_train=x, y_train=y, client=["b", "$a"] * 200)
+    np.savez("unowned.npz", x_train=x, y_train=y)
+    np.savez("strangers.npz", x_train=x, y_train=y, client=["b", "c"] * 200)
+    return tmp_path
+
+
+def test_the_command_writes_a_scenario_that_simulate_runs(files, capsys):
+    assert main(["recommend", "s.toml", "d.npz", "--json", "--out", "best.toml", "--plot", "p.png"]) == 0
+    report = json.loads(capsys.readouterr().out)
+    assert next(iter(read_scenario("best.toml").step_sizes.items())) == (
+        report["strategy"],
+        report["step_size"],
+    )
+    assert main(["simulate", "best.toml"]) == 0
+    assert main(["recommend", "s.toml", "d.npz"]) == 0
+    assert f"Run {report['strategy']}" in capsys.readouterr().out
+    assert (files / "p.png").stat().st_size > 10_000
+
+
+def test_the_command_takes_a_model_from_a_file(files, capsys):
+    (files / "m.py").write_text("import torch\ndef make():\n    return torch.nn.Linear(6, 4)\n")
+    assert (
+        main(
+            [
+                "recommend",
+                "s.toml",
+                "unowned.npz",
+                "--split",
+                "homogeneous",
+                "--model",
+                "m.py:make",
+                "--only",
+                "FedAsync",
+            ]
+        )
+        == 0
+    )
+    assert "Run FedAsync" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("data", "message"),
+    [
+        ("unowned.npz", "--split"),
+        ("strangers.npz", "Only the data has c; only the fleet has $a"),
+        ("s.toml", "not an intact"),
+    ],
+)
+def test_the_command_refuses_bad_data_and_writes_nothing(files, capsys, data, message):
+    assert main(["recommend", "s.toml", data, "--out", "best.toml"]) == 1
+    assert message in capsys.readouterr().err
+    assert not (files / "best.toml").exists()
