@@ -25,6 +25,7 @@ from .federation import FedProx as FedProx
 from .federation import Fleet as Fleet
 from .federation import Site as Site
 from .federation import simulate_federation as simulate_federation
+from .measurement import predict as predict
 from .planning import recommend as recommend
 from .queueing import ClosedNetwork as ClosedNetwork
 from .queueing import LearningConstants as LearningConstants
