@@ -15,6 +15,7 @@ GROUPS = {
     "balancing": ("numpy", "scipy", "numba", "simpy", "ciw"),
     "federation": ("numpy", "simpy"),
     "training": ("torch",),
+    "advice": ("torch", "numba"),
 }
 
 

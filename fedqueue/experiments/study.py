@@ -41,7 +41,7 @@ class Panel:
         """The names of the data set and of the split, for tables and titles."""
         training = self.training
         held = f"{training.labels_per_client} label{'s' * (training.labels_per_client > 1)} a client"
-        split = {"homogeneous": "homogeneous", "dirichlet": "Dirichlet", "labels": held}[training.split]
+        split = {"dirichlet": "Dirichlet", "labels": held}.get(training.split, training.split)
         return {"dataset": Path(training.dataset).name.removesuffix(".npz"), "split": split}
 
     def settings(self) -> dict[str, Any]:

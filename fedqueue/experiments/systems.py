@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 
-from .._checks import choice, count, vector
+from .._checks import Floats, choice, count, vector
 from ..queueing import ClosedNetwork, LearningConstants, optimize_routing
 
 ROUND_ROUTINGS = ("uniform", "balanced", "G-optimised")
@@ -60,9 +60,17 @@ def _network(scenario: Scenario, routing: str) -> ClosedNetwork:
         shares = np.repeat(PUBLISHED_H, 10)
     else:
         objective = "rounds" if routing == "G-optimised" else "time"
-        shares = optimize_routing(rates, tasks, scenario.constants, objective).network.routing
-        # Rounding hides the optimiser's last digits, and sorting its choice among equal clients. Both can
-        # differ between machines, and would change the cache keys.
-        shares = np.array([float(f"{share:.4g}") for share in shares])
+        shares = _rounded(optimize_routing(rates, tasks, scenario.constants, objective).network.routing)
+        # The optimiser's choice among equal clients can differ between machines too.
         shares[np.argsort(rates, kind="stable")] = shares[np.lexsort((-shares, np.array(rates)))]
     return ClosedNetwork(rates, shares / shares.sum(), tasks)
+
+
+def steady(routing: Floats) -> Floats:
+    """The routing without its last digits, which differ between machines and would change a run."""
+    shares = _rounded(routing)
+    return shares / shares.sum()
+
+
+def _rounded(routing: Floats) -> Floats:
+    return np.array([float(f"{share:.4g}") for share in routing])

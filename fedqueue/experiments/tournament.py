@@ -1,6 +1,6 @@
-"""Aggregation strategies against one another on one fleet, with the same tuning for each."""
+"""Strategies or routings against one another, with the same tuning for each."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 
 from .._checks import count, vector
-from ..federation import Fleet, simulate_federation
+from ..federation import Fleet
+from .problem import timing
 from .results import Results
 from .runner import Resources
-from .study import Panel, gather
-from .training_run import Run, Training, streams
+from .study import Panel, Study, gather
+from .training_run import Run, Training
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -50,20 +51,48 @@ def compare_strategies(
     once, on a seed of its own after the reported ones, and keeps the one that ends most accurate.
     """
     panel = Panel(training, horizon, count("seeds", seeds), points)
-    sizes = vector("step_sizes", step_sizes).tolist()
     times = tuple(np.linspace(0, horizon, points + 1))
 
-    def run(name: str, step_size: float, seed: int, label: str) -> Run:
+    def run(name: str, step_size: float, seed: int) -> Run:
         strategy, settings = strategies[name], replace(training, step_size=step_size)
-        schedule = simulate_federation(fleet, strategy, horizon=horizon, seed=streams(seed).timing).schedule
-        labels = {**panel.labels, "routing": label, "seed": seed}
-        return Run(schedule, strategy.rule, settings, seed, times=times, labels=labels)
+        labels = {**panel.labels, "routing": name, "seed": seed}
+        return Run(
+            timing(fleet, strategy, horizon, seed), strategy.rule, settings, seed, times=times, labels=labels
+        )
 
-    trials = [run(name, size, seeds, f"{name} at {size}") for name in strategies for size in sizes]
-    scores = gather(trials, "time", {}, resources).finals()["accuracy"].to_numpy().reshape(-1, len(sizes))
-    tuning = pd.DataFrame(scores, pd.Index(list(strategies), name="strategy"), sizes)
+    return _tuned(run, list(strategies), step_sizes, panel, "time", resources)
+
+
+def compare_routings(
+    study: Study, step_sizes: Sequence[float], resources: Resources | None = None
+) -> Comparison:
+    """A study's routings on its first panel, each tuned as in :func:`compare_strategies`.
+
+    The routings stay those that were optimised for the scenario's own step size.
+    """
+    panel = study.panels[0]
+
+    def run(name: str, step_size: float, seed: int) -> Run:
+        return study._run(replace(panel, training=replace(panel.training, step_size=step_size)), name, seed)
+
+    return _tuned(run, study.routings, step_sizes, panel, study.axis, resources)
+
+
+def _tuned(
+    run: Callable[[str, float, int], Run],
+    names: Sequence[str],
+    step_sizes: Sequence[float],
+    panel: Panel,
+    axis: str,
+    resources: Resources | None,
+) -> Comparison:
+    sizes, seeds = vector("step_sizes", step_sizes).tolist(), panel.seeds
+    trials = [run(name, size, seeds) for name in names for size in sizes]
+    trials = [replace(trial, labels={**trial.labels, "routing": n}) for n, trial in enumerate(trials)]
+    scores = gather(trials, axis, {}, resources).finals()["accuracy"].to_numpy().reshape(-1, len(sizes))
+    tuning = pd.DataFrame(scores, pd.Index(names, name="strategy"), sizes)
     chosen = tuning.idxmax(axis=1)
-    runs = [run(name, chosen[name], seed, name) for seed in range(seeds) for name in strategies]
+    runs = [run(name, chosen[name], seed) for seed in range(seeds) for name in names]
     work = pd.DataFrame(
         {
             "strategy": run.labels["routing"],
@@ -74,5 +103,5 @@ def compare_strategies(
         }
         for run in runs
     )
-    results = gather(runs, "time", {"panels": [panel.settings()]}, resources)
+    results = gather(runs, axis, {"panels": [panel.settings()]}, resources)
     return Comparison(results, tuning, work.groupby("strategy", sort=False).mean())

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from ..learning import Data
     from .problem import Problem
 
-SPLITS = ("homogeneous", "dirichlet", "labels")
+SPLITS = ("homogeneous", "dirichlet", "labels", "sorted")
 _PACKAGE = Path(__file__).parents[1]
 #: The code between a run's settings and its curve. Simulators are absent: the key holds their output.
 _SOURCES = (
@@ -58,7 +58,7 @@ class Training:
     Attributes:
         dataset: A name or an .npz file, as for ``load_data``.
         model: A name, as for ``build_model``.
-        split: ``homogeneous``, ``dirichlet`` (concentration 0.5) or ``labels``.
+        split: ``homogeneous``, ``dirichlet``, ``labels``, or ``sorted``: by label, and cut evenly.
         labels_per_client: For the ``labels`` split.
         step_size: eta.
         batch_size: Images a gradient.
@@ -66,6 +66,7 @@ class Training:
         augment: Crop and mirror at random.
         precision: ``float32`` or ``bfloat16``.
         test_images: Evaluate on only the first so many test images.
+        concentration: For the ``dirichlet`` split. The smaller, the more the clients differ.
     """
 
     dataset: str = "fashion-mnist-subset"
@@ -78,6 +79,7 @@ class Training:
     augment: bool = False
     precision: str = "float32"
     test_images: int | None = None
+    concentration: float = 0.5
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "dataset", str(self.dataset))
@@ -86,6 +88,7 @@ class Training:
         count("labels_per_client", self.labels_per_client)
         count("batch_size", self.batch_size)
         number("step_size", self.step_size)
+        number("concentration", self.concentration)
         if self.clip is not None:
             number("clip", self.clip)
         if self.test_images is not None:
@@ -107,9 +110,12 @@ class Training:
         labels = data.y_train.numpy()
         if self.split == "labels":
             split = learning.split_by_labels(labels, clients, seeds.split, per_client=self.labels_per_client)
+        elif self.split == "dirichlet":
+            split = learning.split_dirichlet(labels, clients, seeds.split, concentration=self.concentration)
+        elif self.split == "sorted":
+            split = np.array_split(np.argsort(labels, kind="stable"), clients)
         else:
-            deal = learning.split_dirichlet if self.split == "dirichlet" else learning.split_homogeneous
-            split = deal(labels, clients, seeds.split)
+            split = learning.split_homogeneous(labels, clients, seeds.split)
         model = learning.build_model(self.model, data.shape, data.classes, seeds.weights)
         names = ("step_size", "batch_size", "clip", "augment", "precision")
         return {"model": model, "data": data, "split": split} | {name: getattr(self, name) for name in names}

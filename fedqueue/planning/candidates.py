@@ -4,9 +4,7 @@ import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import fields, is_dataclass, replace
 
-import numpy as np
-
-from .._checks import Floats
+from ..experiments.systems import steady
 from ..federation import (
     FedAsync,
     FedAvg,
@@ -115,11 +113,5 @@ def _routed(root: ClosedNetwork) -> Iterator[tuple[str, Strategy]]:
         optimum = optimize_routing(root.rates, clients, constants, start=root.routing, **overheads).network
         networks += [("planned", Guard(root, 4 * clients).best(constants)), ("H-optimised", optimum)]
     for name, network in networks:
-        strategy = GeneralizedAsyncSGD(_rounded(network.routing), network.tasks)
+        strategy = GeneralizedAsyncSGD(steady(network.routing).tolist(), network.tasks)
         yield f"{strategy.name}({name}, tasks={network.tasks})", strategy
-
-
-def _rounded(routing: Floats) -> list[float]:
-    """An optimiser's last digits differ between machines, and would change the run."""
-    shares = np.array([float(f"{share:.4g}") for share in routing])
-    return (shares / shares.sum()).tolist()
