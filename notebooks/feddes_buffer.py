@@ -12,8 +12,7 @@ tasks = 12
 buffers = [1, 2, 4, 8, 16, 32]
 availability = 0.8
 outage_lengths = [0.1, 0.3, 1.0, 3.0, 10.0, 30.0]
-updates = 4000
-versions = 1000  # the fewest in a run, since a large buffer makes few
+updates = 16000
 seeds = 16
 
 # %% tags=["hide-input"]
@@ -27,18 +26,15 @@ from fedqueue.federation import GeneralizedAsyncSGD
 from fedqueue.plots.style import GREY, ROUTING_COLORS, legend_below, subplots
 from fedqueue.report import Chapter, Interval, every
 
-usual = ([0.5, 0.5, 1, 1, 2, 2], 12, [1, 2, 4, 8, 16, 32], 4000, 1000)
-chapter = Chapter("async-fl", profile, judged=(rates, tasks, buffers, updates, versions) == usual)
+usual = ([0.5, 0.5, 1, 1, 2, 2], 12, [1, 2, 4, 8, 16, 32], 16000)
+chapter = Chapter("async-fl", profile, judged=(rates, tasks, buffers, updates) == usual)
 rates, outage_lengths = vector("rates", rates), np.unique(vector("outage_lengths", outage_lengths))
-buffers = sorted({count("each of buffers", buffer) for buffer in vector("buffers", buffers)})
+buffers = sorted({1} | {count("each of buffers", buffer) for buffer in vector("buffers", buffers)})
 count("tasks", tasks)
 number("availability", availability, most=1)
-count("updates", updates, least=100)
-count("versions", versions)
+count("updates", updates, least=1000)
 seeds = range(chapter.sized(smoke=min(count("seeds", seeds, least=2), 6), laptop=seeds))
-updates, versions = (
-    round(size * chapter.sized(smoke=0.1, laptop=1, paper=20)) for size in (updates, versions)
-)
+updates = max(chapter.sized(smoke=updates // 16, laptop=updates, paper=10 * updates), 10 * max(buffers))
 
 
 def student(values):
@@ -72,26 +68,26 @@ network = fq.ClosedNetwork(rates, "uniform", tasks)
 fleet = fq.Fleet(1 / rates, jitter="exponential")
 
 
-def steady(fleet, network, seed, buffer=1):
+def steady(fleet, routing, updates, seed, buffer=1):
     """A run's updates, without the first tenth."""
-    strategy = GeneralizedAsyncSGD(network.routing, tasks, buffer)
-    length = max(updates, versions * buffer)
-    run = fq.simulate_federation(fleet, strategy, updates=length, seed=seed)
-    return run.schedule.to_frame()[length // 10 :]
+    strategy = GeneralizedAsyncSGD(routing, tasks, buffer)
+    run = fq.simulate_federation(fleet, strategy, updates=updates, seed=seed)
+    return run.schedule.to_frame()[updates // 10 : updates]
 
 
 rows = []
 for buffer in buffers:
     for seed in seeds:
-        run = steady(fleet, network, seed, buffer)
-        delay = np.bincount(run["client"], run["staleness"], len(rates)) / len(run)
+        run = steady(fleet, network.routing, updates, seed, buffer)
+        delay = np.bincount(run["client"], run["staleness"], len(rates))
         for rate in np.unique(rates):
-            exact = network.relative_delay[rates == rate].mean()
-            rows.append((buffer, seed, rate, delay[rates == rate].mean(), exact))
-delays = pd.DataFrame(rows, columns=["buffer", "seed", "rate", "simulated", "no buffer"])
+            alike = rates == rate
+            exact = network.relative_delay[alike].mean() / buffer
+            simulated = delay[alike].mean() / len(run)
+            rows.append((buffer, seed, rate, simulated, exact))
 
 # %% tags=["hide-input"]
-delays["conjecture"] = delays["no buffer"] / delays["buffer"]
+delays = pd.DataFrame(rows, columns=["buffer", "seed", "rate", "simulated", "conjecture"])
 figure, axes = subplots()
 drawn = delays.assign(rate=delays["rate"].map("{:g}".format)).rename(columns={"rate": "clients of rate"})
 shared = {"x": "buffer", "hue": "clients of rate", "ax": axes}
@@ -107,7 +103,7 @@ chapter.figure(
     "fig-buffer-conjecture",
     caption=f"Mean relative delay against buffer size, for {len(rates)} clients with exponential times, {tasks} "
     "tasks and uniform routing. Lines are the closed network's exact delay divided by $K$. Dots are the event "
-    f"simulator, over at least {updates:,} updates a seed, with 95% intervals, which a dot may hide.",
+    f"simulator, over {updates:,} updates a seed, with 95% intervals, which a dot may hide.",
     alt="Parallel straight lines of slope minus one on logarithmic axes, with the simulated dots on them.",
     data=delays,
     seeds=seeds,
@@ -115,9 +111,10 @@ chapter.figure(
 
 
 def errors(divisor):
-    """The simulation's relative error against the exact delay over ``divisor``, for each buffer and rate."""
-    relative = (delays["simulated"] * divisor / delays["no buffer"] - 1).fillna(0)
-    pairs = relative.groupby([delays["buffer"], delays["rate"]])
+    """How far each buffer and rate is from the same seed's delay without a buffer, over ``divisor``."""
+    plain = delays.groupby(["seed", "rate"])["simulated"].transform("first")
+    relative = (delays["simulated"] * divisor / plain - 1).fillna(0)
+    pairs = relative[delays["buffer"] > 1].groupby([delays["buffer"], delays["rate"]])
     return [Interval.of(values, comparisons=pairs.ngroups) for _, values in pairs]
 
 
@@ -125,8 +122,9 @@ found, wrong = errors(delays["buffer"]), errors(delays["buffer"] + 1)
 chapter.claim(
     "Section 5",
     "Conjecture: a buffer of K updates divides the mean relative delay by K.",
-    measured=f"the largest of {len(found)} errors is {max(found, key=lambda error: abs(error.mean)):+.1%}",
-    test="for every buffer and rate, the simultaneous 95% interval lies within 10%",
+    measured=f"{len(found)} comparisons with the same seed's run without a buffer"
+    + (f"; their intervals reach {max(abs(e.mean) + e.margin for e in found):.1%}" if found else ""),
+    test="for every buffer and rate, the simultaneous, paired 95% interval lies within 10%",
     holds=every(error.within(-0.1, 0.1) for error in found),
     control=("dividing by K + 1", every(error.within(-0.1, 0.1) for error in wrong)),
 )
@@ -162,7 +160,7 @@ for routing in ("uniform", "balanced"):
     derated = fq.ClosedNetwork(availability * rates, routing, tasks)
     for length in outage_lengths:
         for seed in few:
-            run = steady(flaky(length), derated, seed)
+            run = steady(flaky(length), derated.routing, updates // 4, seed)
             throughput = (len(run) - 1) / np.ptp(run["time"]) / derated.throughput
             fastest = run["staleness"][rates[run["client"]] == rates.max()].mean()
             # A single task is never stale, which is as predicted.

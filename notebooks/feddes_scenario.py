@@ -16,6 +16,7 @@ sizes = [8, 32, 64, 128, 256, 1024]
 # %% tags=["hide-input"]
 import time
 from dataclasses import replace
+from itertools import product
 
 import pandas as pd
 import seaborn as sns
@@ -61,14 +62,14 @@ chapter.table(programs[list(columns)].rename(columns=columns).T.rename_axis(inde
 # - **Transfers block the server.** It does nothing else while a model travels, in either direction. SimGrid's
 #   default network lets 97% of a link carry data, adds 5% of acknowledgements, and multiplies the latency by 13.
 # - **The noise is a factor.** Training time is multiplied by a Gaussian draw of deviation 0.12 for the job, and
-#   in the setting behind the published times by another for the client. Where their mean is 0, half of the jobs
-#   get a negative amount of work, which SimGrid does at once, and the others very little.
+#   by another for the client. Where their mean is 0, half of the jobs get a negative amount of work, which
+#   SimGrid does at once, and the others very little.
 # - **FedAvg sends no stop signal.** The other two collect one last update from their clients and stop them,
 #   which is the *closing* below. Their first exchange with a client also has its own cost, the *opening*.
 #
 # **The length of the run is inferred.** The code's FedCompass stops after about ten updates a client. Its other
 # two configurations ask for twenty, which would take about twice the published times. We take ten for all three.
-# No other constant is chosen by us.
+# No other constant is fitted.
 #
 # ## By hand, and simulated
 #
@@ -97,7 +98,7 @@ parts = pd.DataFrame(parts).T
 work = updates * programs[["send", "receive", "aggregate"]].sum(axis=1)
 floor = work + updates * programs[["download", "upload"]].map(transfer_time).sum(axis=1)
 totals = pd.Series(
-    {name: Interval.of(parts.loc[name].sum(axis=1).round(), comparisons=3) for name in PROGRAMS}
+    {name: Interval.of(parts.loc[name].sum(axis=1).round(3), comparisons=3) for name in PROGRAMS}
 )
 table = parts.groupby(level=0).mean().reindex(published.index).assign(total=totals)
 table.insert(0, "floor", floor)
@@ -120,20 +121,22 @@ chapter.say(
 # How many clients does it take to reach the floor? To see it, we centre the noise on 1, so that training takes
 # its nominal time, and compare the code's server with one that costs nothing.
 
+
 # %%
-rows = []
-for name in PROGRAMS:
-    for size in sizes:
-        for seed in seeds[:2]:
-            fleet, strategy = paper_scenario(name, size, noise="centred", seed=seed)
-            free = replace(fleet, send_time=0, receive_time=0, aggregate_time=0)
-            for server, model in {"the code's server": fleet, "a free server": free}.items():
-                total = size * updates_per_client
-                run = fq.simulate_federation(model, strategy, updates=total, seed=seed)
-                rows.append((name, server, size, seed, run.makespan))
-sweep = pd.DataFrame(rows, columns=["strategy", "server", "clients", "seed", "makespan"])
+def makespans(name, size, seed):
+    fleet, strategy = paper_scenario(name, size, noise="centred", seed=seed)
+    free = replace(fleet, send_time=0, receive_time=0, aggregate_time=0)
+    settings = {"updates": size * updates_per_client, "seed": seed}
+    return {
+        server: fq.simulate_federation(model, strategy, **settings).makespan
+        for server, model in {"the code's": fleet, "free": free}.items()
+    }
+
 
 # %% tags=["hide-input"]
+cases = product(PROGRAMS, sizes, seeds[:2])
+rows = [(*case, *result) for case in cases for result in makespans(*case).items()]
+sweep = pd.DataFrame(rows, columns=["strategy", "clients", "seed", "server", "makespan"])
 figure, axes = subplots()
 style = {"hue": "strategy", "style": "server", "palette": STRATEGY_COLORS, "marker": "o", "markersize": 4}
 sns.lineplot(sweep, x="clients", y="makespan", errorbar=("pi", 100), ax=axes, **style)
@@ -146,7 +149,8 @@ chapter.figure(
     "fig-server-bound",
     caption=f"Simulated time for {updates_per_client} updates a client against the number of clients, with the "
     "server costs of the FedDES code (solid) and with a server that takes no time (dashed). The noise is "
-    "centred on 1. Bands span the seeds.",
+    "centred on 1, and bands span the seeds. The code makes clients 40 to 63 faster, which lowers the curves "
+    "near 64.",
     alt="Makespan against clients on logarithmic axes. Solid curves are nearly flat for small fleets and rise in "
     "proportion for large ones. Dashed curves stay nearly flat.",
     data=sweep,
@@ -221,7 +225,8 @@ if chapter.judged:
 #
 # - The configurations of FedAvg and FedAsync set a start-up cost that their programs read as 120 million seconds.
 #   We leave it out. That of FedCompass lacks the key for the model's size, so we take the others' value.
-# - Only FedAvg's configuration switches the noise on. We do so for all three, as the paper's text does.
+# - Only FedAvg's configuration switches the noise on. We do so for all three, and take both draws to be what the
+#   paper calls jitter and heterogeneity.
 # - The code's FedCompass is an older scheduler than ours, and its deadlines send models beside the server's
 #   other work. Our total for it is the least sure of the three.
 # - The opening and the closing are added to the run, which is right only if the server never rests.

@@ -50,7 +50,7 @@ def show(anchor, what, *chosen):
     strategies.update({strategy.name: strategy for strategy in chosen})
     logs = {s.name: fq.simulate_federation(fleet, s, horizon=end, seed=seed).events for s in chosen}
     chapter.figure(
-        timeline(logs),
+        timeline(logs, jobs=20),
         anchor,
         caption=f"The start of {' and '.join(logs)}, with a row for each client. White is waiting. {what}",
         alt=f"A Gantt chart of downloads, training and uploads. {what}",
@@ -111,7 +111,8 @@ fleet = fq.Fleet(
 # $$ (rule-fedavg)
 #
 # **FedProx** has the same rounds and the same average. A client whose data are unusual drifts away from the others
-# during its steps, so FedProx pulls it back: each local gradient gains the term $\mu\,(x - w_{\text{sent}})$.
+# during its steps, so FedProx pulls it back with a strength $\mu$: each
+# local gradient gains the term $\mu\,(x - w_{\text{sent}})$.
 
 # %%
 rounds = [fq.FedAvg(steps), fq.FedProx(steps, proximal=0.01)]
@@ -122,7 +123,8 @@ show("fig-federation-timelines", "Every round lasts as long as its slowest clien
 # %% [markdown]
 # ### FedAsync and FedFa: wait for no one
 #
-# **FedAsync** mixes each update into the model at once, and sends the result back to the same client:
+# **FedAsync** mixes each update into the model at once, a fresh one with the share $\alpha$, and sends the result
+# back to the same client:
 #
 # $$
 # w \leftarrow (1 - \gamma)\, w + \gamma\, x_i, \qquad \gamma = \alpha\, S(\tau_i) .
@@ -160,7 +162,8 @@ show("fig-timeline-fedbuff", f"No client waits, and a version takes {buffer} of 
 # ### FedCompass: arrive together
 #
 # **FedCompass** measures each client's speed, and gives slower clients fewer steps, so that they arrive in
-# *groups*. A group makes a version when it is complete, or at its deadline. With $n$ clients,
+# *groups*. A group makes a version when it is complete, or at its deadline. With $n$ clients and a
+# server step $\alpha$,
 #
 # $$
 # w \leftarrow w - \frac{\alpha}{n} \sum_{j \in \text{group}} S(\tau_j)\, \Delta_j .
@@ -215,7 +218,7 @@ table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("strategy")
 chapter.table(table, {"clients waiting": ".0%", "server busy": ".0%"}, digits=3)
 
 # %% [markdown]
-# Every strategy pays in one of two coins. FedAvg's updates are all fresh, and its fast clients pay by waiting.
+# A strategy pays in waiting or in staleness. FedAvg's updates are all fresh, and its fast clients pay by waiting.
 # FedAsync's clients wait only for the server, but each update misses those that others delivered meanwhile.
 # FedBuff misses as many, and counts them in fewer versions. FedCompass avoids much of both by asking less of slow
 # clients. Which price is lower depends on the learning, so {doc}`feddes_training` trains a model with each.

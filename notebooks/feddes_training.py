@@ -116,7 +116,9 @@ finals = race.results.finals()["accuracy"].droplevel(["dataset", "split"]).unsta
 rivals = finals.columns.drop(favourite)
 leads = {name: Interval.of(finals[favourite] - finals[name], comparisons=len(rivals)) for name in rivals}
 table = race.work.assign(accuracy=finals.mean()).sort_values("accuracy", ascending=False)
-table[f"lead of {favourite}"] = [f"{leads[name]:+.3f}" if name in leads else "" for name in table.index]
+table[f"lead of {favourite}"] = [
+    f"{leads[name]:+.3f}".replace(" ", "\xa0") if name in leads else "" for name in table.index
+]
 chapter.table(table, {"gradients": ",.0f", "versions": ",.0f", "staleness": ".1f", "accuracy": ".3f"})
 outcomes = {"It is ahead of": [], "It is behind": [], "These seeds cannot tell it from": []}
 for name, lead in leads.items():
@@ -136,12 +138,12 @@ chapter.say(
 # %% [markdown]
 # ## Limits
 #
-# This is one fleet, one small model and a short run, so it ranks nothing in general. Communication is free by
-# default, which flatters Generalized AsyncSGD: it sends a model for every gradient. The tuning looks at the test
-# set, for all strategies alike, and leaves their other settings alone.
+# This is one fleet, one small model and a short run, so it ranks nothing in general. No link is shared and the
+# server costs nothing, which flatters Generalized AsyncSGD: it sends a model for every gradient. The tuning looks
+# at the test set, for all strategies alike, and leaves their other settings alone.
 #
 # ## Try it
 #
-# - `nox -s notebook -- feddes_training latency=2`: when messages cost time, Generalized AsyncSGD gets through far
-#   fewer gradients.
+# - `nox -s notebook -- feddes_training latency=2`: messages cost time. FedAsync loses about a third of its
+#   gradients. Generalized AsyncSGD loses fewer, because a client has other tasks queued while one travels.
 # - `nox -s notebook -- feddes_training slowest=100`: with worse stragglers, FedAvg does not finish one round.
