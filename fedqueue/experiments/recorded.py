@@ -1,6 +1,7 @@
 """Results that took too long for a build, stored with everything needed to make them again."""
 
 import json
+import math
 from pathlib import Path
 
 import pandas as pd
@@ -8,10 +9,9 @@ import pandas as pd
 from .._files import PathLike, data_folder, replacing
 from .._machine import hardware, versions
 from .._version import __version__
-from .results import RUN, Results
+from .results import RUN, SERIES, Results
 
 _FORMAT, _VERSION = "fedqueue-results", 1
-_SERIES = ["time", "rounds", "accuracy", "loss"]
 
 
 def save_recorded(results: Results, path: PathLike, *, command: str, source: str) -> None:
@@ -21,7 +21,7 @@ def save_recorded(results: Results, path: PathLike, *, command: str, source: str
         results: What to store.
         path: The file.
         command: What makes it again.
-        source: Where the images came from.
+        source: Where the data came from.
     """
     tools = versions("torch", "torchvision", "numpy", "numba") | {"fedqueue": __version__}
     header = {
@@ -33,11 +33,16 @@ def save_recorded(results: Results, path: PathLike, *, command: str, source: str
     }
     curves = [
         dict(zip(RUN, (*names[:-1], int(names[-1])), strict=True))
-        | {name: [None if pd.isna(value) else value for value in run[name].tolist()] for name in _SERIES}
+        | {name: list(map(_plain, run[name].tolist())) for name in SERIES + results.metrics}
         for names, run in results.frame.groupby(RUN, sort=False)
     ]
     with replacing(path) as scratch:
         scratch.write_text(json.dumps(header | {"curves": curves}, allow_nan=False) + "\n", encoding="utf-8")
+
+
+def _plain(value: float) -> float | str | None:
+    """JSON has no NaN and no infinity."""
+    return value if math.isfinite(value) else None if math.isnan(value) else str(value)
 
 
 def load_recorded(name: PathLike) -> Results:
@@ -50,7 +55,8 @@ def load_recorded(name: PathLike) -> Results:
         kind, version = stored["format"], stored["version"]
         if (kind, version) == (_FORMAT, _VERSION):
             frame = pd.concat(map(pd.DataFrame, stored["curves"]), ignore_index=True)
-            frame = frame[RUN + _SERIES].astype({"accuracy": float, "loss": float})
+            metrics = [name for name in frame if name not in RUN + SERIES]
+            frame = frame[RUN + SERIES + metrics].astype(dict.fromkeys(["accuracy", "loss", *metrics], float))
             return Results(frame, stored["axis"], stored["settings"], stored["recorded"])
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise ValueError(f"cannot read results from {path}: {type(error).__name__}: {error}") from None

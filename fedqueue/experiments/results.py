@@ -107,9 +107,10 @@ class Results:
         ``deviation`` its standard deviation over seeds. The ``outcome`` is ``ahead`` or ``behind`` beyond two
         standard errors, and else ``unclear``.
         """
-        finals = self.finals()
-        # A run that diverged has lost to any that did not.
-        score = finals["accuracy"] if self._score == "accuracy" else -finals["loss"].fillna(np.inf)
+        score = self.finals()[self._score]
+        if self._score == "loss":
+            # A run that diverged counts at the worst loss seen.
+            score = -score.fillna(self.frame["loss"].max())
         names = score.index.get_level_values("routing")
         if leader not in names:
             raise ValueError(f"leader must be one of {', '.join(names.unique())}; got {leader!r}")

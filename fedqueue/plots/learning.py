@@ -1,11 +1,14 @@
-"""Learning curves: accuracy and loss, as means with bands of one standard deviation."""
+"""Learning curves: accuracy, loss and metrics, as means with bands of one standard deviation."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import seaborn as sns
 from matplotlib.figure import Figure
 
+from ..curve import Curve
 from ..experiments.results import PANEL, Results
 from .style import (
     BLACK,
@@ -18,71 +21,114 @@ from .style import (
     subplots,
 )
 
-#: Losses above this are off the chart: the run has blown up, even if it is still finite.
+#: A classifier's losses above this are off the chart: the run has blown up, even if it is still finite.
 LOSS_CEILING = 100.0
 _COLORS = ROUTING_COLORS | STRATEGY_COLORS
 
 
 @styled()
-def learning_curves(results: Results) -> Figure:
-    """Accuracy above loss for each data set and split. A cross marks where a run diverged."""
+def learning_curves(results: Results | Curve | Mapping[str, Curve]) -> Figure:
+    """Accuracy, if there is one, loss and metrics for each data set and split. A cross marks a divergence.
+
+    Args:
+        results: A study's results; or one curve, or curves by name, which are drawn against time.
+    """
+    results = results if isinstance(results, Results) else _gathered(results)
+    scores = ["accuracy"] * bool(results.frame["accuracy"].notna().any()) + ["loss", *results.metrics]
     panels = list(results.frame.groupby(PANEL, sort=False))
-    datasets = results.frame["dataset"].nunique()
-    if len(panels) == 1:
-        figure, grid = subplots(1, 2, height=3.4)
-        pairs = [tuple(grid)]
-    else:
-        columns = len(panels) if len(panels) <= 3 else min(max(len(panels) // datasets, 2), 3)
-        rows = -(-len(panels) // columns)
-        figure, grid = subplots(2 * rows, columns, height=0.6 + 4.6 * rows, squeeze=False)
-        pairs = [
-            tuple(grid[2 * row : 2 * row + 2, column]) for row in range(rows) for column in range(columns)
-        ]
-        for pair in pairs[len(panels) :]:
-            for axes in pair:
-                axes.remove()
-    for ((dataset, split), frame), (top, bottom) in zip(panels, pairs, strict=False):
-        for number, (name, runs) in enumerate(frame.groupby("routing", sort=False)):
-            _draw(top, bottom, runs, results.axis, literal(name), _COLORS.get(str(name), f"C{number}"))
-        top.set_title(literal(f"{dataset}\n{split}" if datasets > 1 else split))
-        _finish(top, bottom, frame, results.axis)
-    if results.frame["loss"].isna().any():
-        pairs[len(panels) - 1][1].plot([], [], "x", color=BLACK, label="a run diverged")
-    entries = results.frame["routing"].nunique() + results.frame["loss"].isna().any()
+    datasets, names = results.frame["dataset"].nunique(), results.frame["routing"].unique()
+    colors = {name: _COLORS.get(str(name), f"C{number}") for number, name in enumerate(names)}
+    figure, stacks = _grid(len(panels), datasets, len(scores))
+    for ((dataset, split), frame), stack in zip(panels, stacks, strict=True):
+        stack[0].set_title(literal(f"{dataset}\n{split}" if datasets > 1 else split))
+        for axes, score in zip(stack, scores, strict=True):
+            for name, runs in frame.groupby("routing", sort=False):
+                _draw(axes, runs, results.axis, score, literal(name), colors[name])
+            _finish(axes, frame, results.axis, score)
+    diverged = bool(results.frame["loss"].isna().any())
+    if diverged:
+        stacks[-1][-1].plot([], [], "x", color=BLACK, label="a run diverged")
+    entries = len(names) + diverged
     legend_below(figure, entries if entries <= 5 else -(-entries // 2))
     return figure
 
 
-def _draw(top: Any, bottom: Any, runs: pd.DataFrame, axis: str, label: str, color: str) -> None:
-    accuracy, loss = (runs.pivot(index=axis, columns="seed", values=name) for name in ("accuracy", "loss"))
-    x = accuracy.index.to_numpy()
-    for axes, table in ((top, accuracy), (bottom, loss)):
-        mean, deviation = table.mean(axis=1, skipna=False), table.std(axis=1, skipna=False)
-        axes.plot(x, mean, color=color, label=label, linewidth=1.3)
-        # On a log axis, the band stops at the best run instead of falling below zero.
-        floor = table.min(axis=1) if axes is bottom else 0
-        low = np.where(mean - deviation > 0, mean - deviation, floor)
-        axes.fill_between(x, low, mean + deviation, color=color, alpha=0.18, linewidth=0)
-    lost = loss.isna()
-    if lost.any(axis=None):
-        survivors = loss.mean(axis=1).where(lost.any(axis=1))
-        bottom.plot(x, survivors, color=color, linestyle=":", linewidth=1.3)
-        moments = lost.loc[:, lost.any()].idxmax()
-        top.plot(moments, accuracy.mean(axis=1).loc[moments], "x", color=color, markeredgewidth=2)
-        edge = {"transform": bottom.get_xaxis_transform(), "clip_on": False}
-        bottom.plot(moments, np.ones(len(moments)), "x", color=color, markeredgewidth=2, **edge)
+def _gathered(curves: Curve | Mapping[str, Curve]) -> Results:
+    named = {"the server's model": curves} if isinstance(curves, Curve) else curves
+    if not (isinstance(named, Mapping) and named and all(isinstance(c, Curve) for c in named.values())):
+        raise ValueError(
+            "results must be a study's Results, a Curve such as trained.curve, or curves by name"
+        )
+    labels = [{"dataset": "", "split": "", "routing": name, "seed": 0} for name in named]
+    return Results.from_curves(labels, list(named.values()), [0] * len(named), "time", {})
 
 
-def _finish(top: Any, bottom: Any, frame: pd.DataFrame, axis: str) -> None:
-    xlabel = "rounds" if axis == "rounds" else "simulated time"
-    # Every run starts at chance. Leaving that start out gives the differences room.
-    trained = frame["accuracy"][frame[axis] >= 0.1 * frame[axis].max()]
-    limits = max(trained.min() - 0.1, 0.0), min(frame["accuracy"].max() + 0.04, 1.0)
-    top.set(xlabel=xlabel, ylabel="test accuracy", ylim=limits)
-    low, high = max(0.9 * frame["loss"].min(), 1e-4), min(1.15 * frame["loss"].max(), LOSS_CEILING)
-    bottom.set(xlabel=xlabel, ylabel="test loss", ylim=(low, high))
-    if high > 2.5 * low:
-        bottom.set_yscale("log")
-        plain_log_ticks(bottom.yaxis)
-    for axes in (top, bottom):
-        axes.locator_params(axis="x", nbins=4)
+def _grid(panels: int, datasets: int, scores: int) -> tuple[Figure, list[Any]]:
+    """Each panel's axes: side by side for a single panel, and else one above another."""
+    if panels == 1:
+        columns = scores if scores <= 3 else 2 if scores == 4 else 3
+        rows = -(-scores // columns)
+        figure, grid = subplots(rows, columns, height=0.6 + 2.8 * rows, squeeze=False)
+        stacks = [list(grid.flat[:scores])]
+    else:
+        columns = panels if panels <= 3 else min(max(panels // datasets, 2), 3)
+        rows = -(-panels // columns)
+        figure, grid = subplots(scores * rows, columns, height=0.6 + 2.3 * scores * rows, squeeze=False)
+        stacks = [list(stack) for block in np.split(grid, rows) for stack in block.T][:panels]
+    for axes in set(grid.flat).difference(*stacks):
+        axes.remove()
+    return figure, stacks
+
+
+def _draw(axes: Any, runs: pd.DataFrame, axis: str, score: str, label: str, color: str) -> None:
+    lost = runs["loss"].isna()
+    moments = runs[lost].groupby("seed")[axis].min()
+    whole = runs[~runs[axis].isin(runs.loc[runs[score].isna(), axis])]
+    look = {"color": color, "linewidth": 1.3, "label": label}
+    if whole.empty:
+        axes.plot([], [], **look)
+    else:
+        band = {
+            "errorbar": _band if runs["seed"].nunique() > 1 else None,
+            "err_kws": {"alpha": 0.18, "linewidth": 0},
+        }
+        sns.lineplot(whole[[axis, score]], x=axis, y=score, ax=axes, legend=False, **band, **look)
+    if moments.empty:
+        return
+    means, cross = runs.groupby(axis)[score].mean(), {"color": color, "markeredgewidth": 2}
+    axes.plot(means.drop(whole[axis]), color=color, linestyle=":", linewidth=1.3)
+    if score == "accuracy":
+        axes.plot(moments, means.loc[moments], "x", **cross)
+    else:
+        axes.plot(
+            moments, np.ones(len(moments)), "x", transform=axes.get_xaxis_transform(), clip_on=False, **cross
+        )
+
+
+def _band(runs: pd.Series) -> tuple[float, float]:
+    """For a log axis, the band stops at the best run instead of falling below zero."""
+    values = runs.to_numpy()
+    mean, deviation = values.mean(), values.std(ddof=1)
+    return (values.min() if mean - deviation <= 0 <= values.min() else mean - deviation), mean + deviation
+
+
+def _finish(axes: Any, frame: pd.DataFrame, axis: str, score: str) -> None:
+    axes.set(xlabel="rounds" if axis == "rounds" else "simulated time", ylabel=f"test {literal(score)}")
+    axes.locator_params(axis="x", nbins=4)
+    values = frame[score]
+    if score == "accuracy" and values.notna().any():
+        # Every run starts at chance. Leaving that start out gives the differences room.
+        trained = values[frame[axis] >= 0.1 * frame[axis].max()].dropna()
+        axes.set_ylim(max(min(trained, default=0) - 0.1, 0.0), min(values.max() + 0.04, 1.0))
+    if score == "loss" and values.min() > 0:
+        # A regression's loss has the units of its targets.
+        start = values[frame[axis] == frame[axis].min()].max()
+        ceiling = (
+            LOSS_CEILING if frame["accuracy"].notna().any() and start < LOSS_CEILING else LOSS_CEILING * start
+        )
+        high = min(1.15 * values.max(), ceiling)
+        low = max(0.9 * values.min(), 1e-6 * high)
+        axes.set_ylim(low, high)
+        if high > 2.5 * low:
+            axes.set_yscale("log")
+            plain_log_ticks(axes.yaxis)

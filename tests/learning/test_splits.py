@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 
 from fedqueue.learning import split_by_labels, split_dirichlet, split_homogeneous
@@ -48,3 +49,41 @@ def test_impossible_splits_are_refused():
         split_by_labels(LABELS, 3)
     with pytest.raises(ValueError, match="labels"):
         split_dirichlet([0.5, 1], 1, min_size=1)
+
+
+@pytest.mark.parametrize(("classes", "least"), [(10, 10), (2, 10), (10, 80), (40, 10)])
+def test_a_smaller_concentration_gives_more_skew(classes, least):
+    labels, shares = np.arange(12_000) % classes, []
+    for concentration in (10, 0.5, 0.1, 0.01, 0.001):
+        parts = split_dirichlet(labels, 150, concentration=concentration, min_size=least)
+        assert np.array_equal(np.sort(np.concatenate(parts)), np.arange(12_000))
+        held = counts(parts, labels)
+        assert held.sum(axis=1).min() >= least
+        shares.append((held.max(axis=1) / held.sum(axis=1)).mean())
+    assert shares == sorted(shares)
+    assert shares[-1] > 0.9
+
+
+def test_a_split_that_needs_no_topping_up_is_the_plain_draw():
+    rng = np.random.default_rng(3)
+    classes = [rng.permutation(np.flatnonzero(label == LABELS)) for label in range(10)]
+    cut = [
+        np.split(rows, np.rint(300 * rng.dirichlet([0.5] * 4).cumsum()[:3]).astype(int)) for rows in classes
+    ]
+    for client, part in enumerate(split_dirichlet(LABELS, 4, seed=3)):
+        assert np.array_equal(part, rng.permutation(np.concatenate([pieces[client] for pieces in cut])))
+
+
+@pytest.mark.parametrize(
+    "labels", [LABELS[:, None], LABELS.astype(float), pd.Series(LABELS).map("class {}".format)]
+)
+def test_classes_in_any_form(labels):
+    assert all(map(np.array_equal, split_dirichlet(labels, 5), split_dirichlet(LABELS, 5)))
+
+
+@pytest.mark.parametrize("targets", [np.linspace(0, 1, 3000), np.zeros((3000, 4), int)])
+def test_other_targets_are_dealt_evenly_at_random(targets):
+    parts = split_homogeneous(targets, 7)
+    assert sorted(np.concatenate(parts)) == list(range(3000))
+    assert set(map(len, parts)) == {428, 429}
+    assert not np.array_equal(parts[0], split_homogeneous(targets, 7, seed=1)[0])
