@@ -86,7 +86,7 @@ def workload(rounds: int) -> tuple[Data, Split, fq.Schedule]:
 
 
 def products(batch: int, rounds: int) -> None:
-    """The first layer's forward and backward products, on matrices that stay in the processor's cache."""
+    """The first layer's forward and backward products, by torch, on matrices that stay in the processor's cache."""
     inputs, weights = torch.randn(batch, 784), torch.randn(128, 784)
     hidden, gradient = torch.empty(batch, 128), torch.empty(128, 784)
     forward, backward = weights.T, hidden.T
@@ -103,7 +103,8 @@ def against_the_products(batch: int, rounds: int) -> Measurement:
         seconds,
         "its two large matrix products alone",
         floor,
-        f"A round costs {seconds / floor:.2f} times its products; the target is 1.8.",
+        f"A round costs {seconds / floor:.2f} times the dense products of the whole batch in torch; the target "
+        "is 1.8. The trainer does less arithmetic: it skips repeated rows, and inactive units on the way back.",
         least_ratio=1 / 1.8,
     )
 

@@ -94,10 +94,8 @@ class Judgement(TorchFunctionMode):
                 return scores.argmax(1), call.labels.argmax(1), PADDING
         elif call is not None and one_logit and _only(call.labels, 0, 1, PADDING):
             return call.scores > (0 if call.kind == "logit" else 0.5), call.labels, PADDING
-        if len(axes) == 1:
-            padding = self._function.padding
-            if bool((((targets >= 0) & (targets < outputs.shape[axes[0]])) | (targets == padding)).all()):
-                return outputs.argmax(axes[0]), targets, padding
+        if len(axes) == 1 and self._takes_labels_as_given(axes[0]):
+            return outputs.argmax(axes[0]), targets, self._function.padding
         kinds = {call.kind for call in self._calls}
         if kinds == {"value"} or not (kinds or are_whole(targets)):
             raise NoAccuracyError
@@ -106,6 +104,22 @@ class Judgement(TorchFunctionMode):
             f"{tuple(targets.shape[1:])} for its targets, say which class is predicted for which label. "
             "Score them with a function in metrics="
         )
+
+    def _takes_labels_as_given(self, axis: int) -> bool:
+        outputs, labels = self._outputs, self._targets
+        counted = labels != self._function.padding
+        if not bool((((labels >= 0) & (labels < outputs.shape[axis])) | ~counted).all()):
+            return False
+        if outputs.ndim == 2:
+            return True
+        # A loss may shift or mask tokens. From even outputs, it pulls hardest towards the label that it means.
+        with torch.enable_grad():
+            even = torch.full_like(outputs, 1 / outputs.shape[axis], requires_grad=True)
+            (slopes,) = torch.autograd.grad(self._function(even, labels), even)
+        meant = slopes.argmin(axis).masked_fill(
+            slopes.amin(axis) == slopes.amax(axis), self._function.padding
+        )
+        return bool((meant.reshape(labels.shape) == labels).all())
 
 
 def _only(values: Tensor, *allowed: int) -> bool:

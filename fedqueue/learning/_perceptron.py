@@ -1,6 +1,7 @@
 """The small network, with its gradient written out."""
 
 from functools import cache
+from typing import TypeGuard
 
 import numpy as np
 import torch
@@ -22,7 +23,7 @@ class Perceptron(nn.Module):
         return self.output(self.hidden(inputs.flatten(1)).relu())
 
 
-def is_plain_perceptron(module: nn.Module) -> bool:
+def is_plain_perceptron(module: nn.Module) -> TypeGuard[Perceptron]:
     """Whether ``module`` computes what :class:`PerceptronGradient` assumes, and trains all its weights."""
     layers = list(module.modules())
     return (

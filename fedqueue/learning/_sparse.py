@@ -36,8 +36,7 @@ def add_product(total: np.ndarray, errors: np.ndarray, inputs: np.ndarray, facto
                     _add_strips(total, unit * width + left, flat, left, starts, values, first, last)
 
 
-@intrinsic
-def _add_strips(
+def _strips(
     _: Any, total: Any, at: Any, flat: Any, left: Any, starts: Any, values: Any, first: Any, last: Any
 ) -> Any:
     """``total[at:][:STRIP] += values[k] * flat[left + starts[k]:][:STRIP]``, for k from first to last.
@@ -68,3 +67,6 @@ def _add_strips(
             builder.store(builder.load(held), part, align=4)
 
     return types.void(total, at, flat, left, starts, values, first, last), build
+
+
+_add_strips: Any = intrinsic(_strips)

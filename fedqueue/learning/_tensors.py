@@ -57,7 +57,7 @@ def as_numbers(name: str, values: Any, masks: bool = False) -> Tensor:
         if isinstance(values, list | tuple) and values and isinstance(values[0], np.ndarray | Tensor):
             values = np.stack(values)
         if isinstance(values, np.ndarray):
-            values = np.require(values, values.dtype.newbyteorder("="), "CW") if values.ndim else values
+            values = np.require(values, values.dtype.newbyteorder("="), ["C", "W"]) if values.ndim else values
         tensor = torch.as_tensor(values).detach().cpu().contiguous()
     except (TypeError, ValueError, RuntimeError) as error:
         raise ValueError(

@@ -120,12 +120,14 @@ def _finish(axes: Any, frame: pd.DataFrame, axis: str, score: str) -> None:
         # Every run starts at chance. Leaving that start out gives the differences room.
         trained = values[frame[axis] >= 0.1 * frame[axis].max()].dropna()
         axes.set_ylim(max(min(trained, default=0) - 0.1, 0.0), min(values.max() + 0.04, 1.0))
+    # A regression's loss has the units of its targets.
+    start = frame.groupby("routing")["loss"].first().max()
+    ceiling = LOSS_CEILING if frame["accuracy"].notna().any() and start < LOSS_CEILING else 10 * abs(start)
+    if score not in ("accuracy", "loss") and frame["loss"].max() > ceiling:
+        sane = values[(frame["loss"] <= ceiling) & np.isfinite(values)]
+        if (margin := 0.05 * (sane.max() - sane.min())) > 0:
+            axes.set_ylim(sane.min() - margin, sane.max() + margin)
     if score == "loss" and values.min() > 0:
-        # A regression's loss has the units of its targets.
-        start = values[frame[axis] == frame[axis].min()].max()
-        ceiling = (
-            LOSS_CEILING if frame["accuracy"].notna().any() and start < LOSS_CEILING else LOSS_CEILING * start
-        )
         high = min(1.15 * values.max(), ceiling)
         low = max(0.9 * values.min(), 1e-6 * high)
         axes.set_ylim(low, high)

@@ -42,6 +42,10 @@ def fit(model, x, y, **options):
     return trained.curve, trained.model(x).detach()
 
 
+def written_out(out, y):
+    return -out.log_softmax(2).gather(2, y.clamp(min=0)[..., None])[y >= 0].mean()
+
+
 def share(hits):
     assert 0 < hits.float().mean() < 1
     return pytest.approx(hits.float().mean().item())
@@ -90,6 +94,7 @@ def test_one_output(y, change, loss, threshold):
     [
         (1, -100, functional.cross_entropy),
         (2, -100, functional.cross_entropy),
+        (2, -100, written_out),
         (2, -1, nn.CrossEntropyLoss(ignore_index=-1)),
         (2, -100, partial(functional.cross_entropy, weight=torch.tensor([1.0, 5, 20]))),
         (2, 9, lambda out, y: functional.cross_entropy(out.flatten(0, 1), y.flatten(), ignore_index=9)),
@@ -127,8 +132,17 @@ def test_rows_of_nothing_but_padding_are_no_divergence(monkeypatch):
         (nn.Linear(5, 1), X, Y, lambda out, y: (1 - (2 * y - 1) * out[:, 0]).relu().mean()),
         (nn.Linear(5, 5), X, X > 0, nn.BCEWithLogitsLoss()),
         (nn.Linear(5, 2), X, Y + 1, lambda out, y: -out.log_softmax(1).gather(1, y[:, None] - 1).mean()),
+        (nn.Embedding(7, 7), TOKENS, TOKENS, lambda out, y: written_out(out[:, :-1], y[:, 1:])),
+        (nn.Embedding(7, 7), TOKENS, TOKENS, lambda out, y: written_out(out, y.masked_fill(y == 0, -100))),
     ],
-    ids=["as many classes as tokens", "logit or probability", "several labels a row", "labels from 1"],
+    ids=[
+        "as many classes as tokens",
+        "logit or probability",
+        "several labels a row",
+        "labels from 1",
+        "shift",
+        "mask",
+    ],
 )
 def test_what_is_unclear_is_nan_with_a_message(model, x, y, loss):
     with pytest.warns(UserWarning, match="accuracy is NaN") as said:

@@ -68,5 +68,6 @@ def test_the_plot_shows_the_loss_and_the_metric(results, curves):
         assert [axes.get_ylabel() for axes in figure.axes] == ["test loss", r"test error in \$ / \$"]
         low, high = figure.axes[0].get_ylim()
         assert low < curves["quick", 0].loss[-1] < curves["quick", 0].loss[0] < high
+        assert figure.axes[1].get_ylim()[1] < 1e4
     mean = np.mean([curves["slow", seed].loss for seed in range(3)], axis=0)
     assert learning_curves(results).axes[0].lines[0].get_ydata() == pytest.approx(mean)
