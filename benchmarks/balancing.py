@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 import fedqueue as fq
-from fedqueue.balancing import families
+from fedqueue.balancing import families, pooled_bound
 
 from .harness import Measurement, best_time, isolated, require
 
@@ -130,6 +130,37 @@ def _solve_ring(servers: int) -> tuple[float, str]:
     return seconds, f"busy share equals the load to 1e-8; {result.states:,} states"
 
 
+def _best_on_a_line(arrival: np.ndarray, service: np.ndarray, degree: int, level: int) -> float:
+    """The pooled bound where dispatcher d reaches the servers from d on. Its sets are runs, here of up to 200."""
+    servers, sizes = len(service), np.arange(degree, 201)
+    arrived, served = np.append(0, arrival.cumsum()), np.append(0, service.cumsum())
+    best = np.zeros(servers + 1)
+    for end in range(degree, servers + 1):
+        starts = end - sizes[: end - degree + 1]
+        loads = (arrived[end - degree + 1] - arrived[starts]) / (served[end] - served[starts])
+        best[end] = max(best[end - 1], (best[starts] + loads ** ((end - starts) * (level - 1) + 1)).max())
+    return best[-1] / servers
+
+
+def _pooled(family: str, servers: int, level: int = 3) -> tuple[float, str]:
+    pooled_bound(families.random_degree(20, 3, load=0.9), level)
+    if family == "line":
+        draws, reach = np.random.default_rng(0), np.add.outer(np.arange(servers - 2), np.arange(3))
+        edges = np.column_stack([reach[:, :1].repeat(3), reach.ravel()])
+        network = fq.BalancingNetwork(
+            edges, draws.uniform(0.4, 1, servers - 2), draws.uniform(0.8, 1.2, servers)
+        )
+    else:
+        network = getattr(families, family)(servers, 0.004 if family == "geometric" else 3, load=0.9)
+    seconds, bound = best_time(partial(pooled_bound, network, level), repeats=1)
+    check = f"{bound.value:.3g} at level {level}, from {len(bound.sets):,} sets"
+    if family == "line":
+        share = bound.value / _best_on_a_line(network.arrival, network.service, 3, level)
+        require(share < 1 + 1e-9, "the best sets")
+        check += f"; {1 - share:.1%} below the best, by dynamic programming over runs of up to 200 servers"
+    return seconds, check
+
+
 def run() -> Iterator[Measurement]:
     yield _beside("SimPy", simpy_mean_tasks, 1000, 240, least_ratio=200)
     yield _beside("Ciw", ciw_mean_tasks, 10, 3000, least_ratio=None)
@@ -140,6 +171,10 @@ def run() -> Iterator[Measurement]:
         ("Stability margin, ring of 100,000 unequal servers", _margin, ("ring", 10**5), 60),
         ("Stability margin, random graph of 100,000 unequal servers", _margin, ("random_degree", 10**5), 60),
         ("Stability margin, ring of a million unequal servers", _margin, ("ring", 10**6), None),
+        ("Pooled bound, line of 100,000 unequal servers", _pooled, ("line", 10**5), 10),
+        ("Pooled bound, ring of 100,000 servers", _pooled, ("ring", 10**5), 10),
+        ("Pooled bound, random graph of 100,000 servers", _pooled, ("random_degree", 10**5), 10),
+        ("Pooled bound, geometric graph of 100,000 servers", _pooled, ("geometric", 10**5), 10),
         ("Exact occupancy to 1e-12, ring of 4 servers", _solve_ring, (4,), None),
     ):
         (seconds, check), megabytes = isolated(work, *arguments)

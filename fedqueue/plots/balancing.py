@@ -13,7 +13,7 @@ from .style import BLACK, BLUE, GREEN, GREY, PURPLE, VERMILION, legend_below, st
 #: The columns of ``bounds_table``, each with its label and look.
 BOUND_STYLES: dict[str, dict[str, Any]] = {
     "log10_exact": {"label": "exact", "color": BLACK, "marker": "o", "ms": 4, "lw": 0, "zorder": 3},
-    "log10_pooled": {"label": "pooled bound", "color": PURPLE, "lw": 2.2, "zorder": 2.4},
+    "log10_pooled": {"label": "pooled bound", "color": PURPLE, "lw": 3, "zorder": 1.9},
     "log10_inequality_6": {"label": "inequality (6)", "color": GREEN, "linestyle": "--", "zorder": 2.5},
     "log10_theorem_1": {"label": "Theorem 1", "color": BLUE},
     "log10_theorem_2": {"label": "Theorem 2", "color": VERMILION},
