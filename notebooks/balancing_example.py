@@ -8,6 +8,8 @@
 profile = "laptop"
 n = 15
 load = 0.8
+levels = 6  # How many, from the first at which the theorems apply.
+events = 20_000_000  # A tenth of this in the smoke profile, and 50 times as many in the paper profile.
 seed = 0
 
 # %% tags=["hide-input"]
@@ -15,14 +17,19 @@ import numpy as np
 import pandas as pd
 
 import fedqueue as fq
+from fedqueue._checks import count
 from fedqueue.balancing import bounds_table, families
 from fedqueue.plots.balancing import draw_bounds, draw_tail
 from fedqueue.plots.balancing_graphs import draw_network, edge_table
 from fedqueue.plots.style import legend_below, subplots
 from fedqueue.report import Chapter
 
-chapter = Chapter("lower-bounds", profile)
-events = chapter.sized(smoke=3 * 10**6, laptop=2 * 10**7, paper=10**9)
+count("n", n, most=1000), count("levels", levels, most=1000), count("events", events, least=10_000)
+count("seed", seed, least=0)
+if not 0.001 <= load < 1:
+    raise ValueError("load must be below 1, or there is no steady state, and at least 0.001.")
+chapter = Chapter("lower-bounds", profile, judged=(n, load) == (15, 0.8))
+events = chapter.sized(smoke=events // 10, laptop=events, paper=50 * events)
 
 # %% [markdown]
 # ## The graphs
@@ -51,33 +58,55 @@ chapter.figure(
     alt="Four servers joined to four shared dispatchers and one private one each; then four pairs and a star.",
     data=edge_table(small),
 )
-errors = []
-for size in range(1, 51):
-    one, two = families.example_one(size, load=load), families.example_two(size, load=load)
-    stated = [1, (size + 1) / 2, (size + 1) / 2, 2 * size / (size + 1)]
-    errors.append(np.abs(np.subtract([one.alpha, one.beta, two.alpha, two.beta], stated)).max())
+
+
+def largest_error(first, second):
+    errors = []
+    for size in range(1, 51):
+        one, two = first(size, load=load), second(size, load=load)
+        stated = [1, (size + 1) / 2, (size + 1) / 2, 2 * size / (size + 1)]
+        errors.append(np.abs(np.subtract([one.alpha, one.beta, two.alpha, two.beta], stated)).max())
+    return max(errors)
+
+
+error = largest_error(families.example_one, families.example_two)
 chapter.claim(
     "Figure 1",
     "The two graphs have α = 1 and β = (n + 1)/2, and α = (n + 1)/2 and β = 2n/(n + 1).",
-    measured=f"for n = 1 to 50, the largest difference is {max(errors):.2g}",
+    measured=f"for n = 1 to 50, the largest difference is {error:.2g}",
     test="equal to 1e-12",
-    holds=bool(max(errors) < 1e-12),
+    holds=bool(error < 1e-12),
+    control=(
+        "the first graph without its private dispatchers",
+        bool(
+            largest_error(
+                lambda k, load: families.complete(k, load=load, dispatchers=k), families.example_two
+            )
+            < 1e-12
+        ),
+    ),
 )
 
 # %% [markdown]
 # ## Bounds against truth
 
 # %%
-networks = {"1": families.example_one(n, load=load), "2": families.example_two(n, load=load)}
-bounds = {name: bounds_table(g, range(9)).drop(columns="log10_theta_form") for name, g in networks.items()}
-runs = {name: fq.simulate_occupancy(g, events=events, seed=seed, levels=8) for name, g in networks.items()}
+networks = {
+    "1": families.example_one(n, load=load),
+    "2": families.example_two(n, load=load),
+}
+top = max(g.first_level for g in networks.values()) + levels - 1
+bounds, tails = {}, {}
+for name, g in networks.items():
+    bounds[name] = bounds_table(g, range(top + 1))
+    run = fq.simulate_occupancy(g, events, seed, levels=top)
+    tails[name] = run.to_frame().loc[:top]
 
 # %% tags=["hide-input"]
-tails = {name: run.to_frame().loc[:8] for name, run in runs.items()}
 figure, panels = subplots(1, 2, sharey=True)
 for axes, (name, network) in zip(panels, networks.items(), strict=True):
     draw_tail(axes, tails[name], "simulated")
-    draw_bounds(axes, bounds[name])
+    draw_bounds(axes, bounds[name].drop(columns="log10_theta_form"))
     axes.set_title(f"$G_{{{n}}}^{name}$:  $\\alpha = {network.alpha:.3g}$,  $\\beta = {network.beta:.3g}$")
     axes.label_outer()
 legend_below(figure)
@@ -86,24 +115,45 @@ chapter.figure(
     "fig-example-bounds",
     caption=f"Simulated occupancy ({events:,} events) and lower bounds for the graphs of Example 1, with $n = {n}$ "
     f"and the busiest servers at load {load:g}. On the left, inequality (6) equals Theorem 1.",
-    alt="Two log-scale panels. Theorem 1 is far above Theorem 2 on the left, and far below it on the right.",
+    alt="Two log-scale panels, each with the simulated tail on top and two theorems that fall at different slopes.",
     data=pd.concat({name: tails[name].join(bounds[name]) for name in networks}, names=["graph"]),
     seeds=[seed],
 )
-lead = {name: table["log10_theorem_1"] - table["log10_theorem_2"] for name, table in bounds.items()}
+
+
+def lead(table):
+    return table["log10_theorem_1"] - table["log10_theorem_2"]
+
+
+def each_wins(first, second):
+    return bool(lead(first).min() > 1 and lead(second).max() < -1)
+
+
+ring = bounds_table(families.ring(n + 1, 2, load=load), range(top + 1))
 chapter.claim(
     "Example 1",
     "Either theorem can be much stronger than the other.",
-    measured=f"at n = {n}, Theorem 1 leads by at least {lead['1'].min():.0f} orders of magnitude on the first graph, "
-    f"and Theorem 2 by at least {-lead['2'].max():.0f} on the second",
+    measured=f"at n = {n}, log10 of Theorem 1 over Theorem 2 is at least {lead(bounds['1']).min():.1f} on the first "
+    f"graph, and at most {lead(bounds['2']).max():.1f} on the second",
     test="each leads by a factor above 10 at every level drawn",
-    holds=bool(lead["1"].min() > 1 and lead["2"].max() < -1),
+    holds=each_wins(bounds["1"], bounds["2"]),
+    control=("a ring, where α = β, in place of the second graph", each_wins(bounds["1"], ring)),
 )
-close = tails["2"]["tail"] / 10 ** bounds["2"]["log10_inequality_6"]
+
+# %% [markdown]
+# Both graphs have long queues for one reason: many dispatchers have a single server. Each metric is a mean, and
+# can be fooled by a few large entries. In $G_n^1$ the $n$ flexible dispatchers inflate $\beta$, and in $G_n^2$ the
+# one flexible dispatcher owns half of the servers and inflates $\alpha$. Inequality (6) averages the servers'
+# bounds and not their degrees, so it is fooled by neither.
+
+# %% tags=["hide-input"]
+seen = tails["2"].join(bounds["2"], how="inner").query("error < tail / 10")
+close = seen["tail"] / 10 ** seen["log10_inequality_6"]
 chapter.say(
-    "Inequality (6) needs no such choice. It sees each separate queue of the second graph, where the simulated "
-    f"values are {close.min():.3f} to {close.max():.3f} times the bound, with standard errors of up to "
-    f"{(tails['2']['error'] / tails['2']['tail']).max():.1%}."
+    f"On the second graph the simulated values are {close.min():.3f} to {close.max():.3f} times inequality (6), with "
+    f"standard errors of up to {(seen['error'] / seen['tail']).max():.1%}."
+    if len(seen)
+    else "At this load, the levels at which the bounds apply are too rare for the simulation to measure."
 )
 
 # %% [markdown]
@@ -114,3 +164,4 @@ chapter.say(
 # ## Try it
 #
 # - `nox -s notebook -- balancing_example n=4`: the second graph is then too small for Theorem 2 to win.
+# - `nox -s notebook -- balancing_example load=0.2`: the bounds start at level 10 on the left, and 5 on the right.

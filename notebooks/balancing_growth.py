@@ -7,6 +7,10 @@
 # %% tags=["parameters"]
 profile = "laptop"
 load = 0.9
+sizes = [16, 100, 900]
+degrees = [10, 20, 40, 80]  # Of the rings from which the limit is extrapolated.
+top_level = 12
+events = 20_000_000  # A tenth of this in the smoke profile, and 50 times as many in the paper profile.
 seed = 0
 
 # %% tags=["hide-input"]
@@ -14,17 +18,38 @@ import math
 
 import numpy as np
 import pandas as pd
+import seaborn as sns
 
 import fedqueue as fq
+from fedqueue._checks import count
 from fedqueue.balancing import bounds_table, families, mean_field_tail
 from fedqueue.plots.balancing import draw_bounds, draw_tail, occupancy_axes
-from fedqueue.plots.style import BLACK, GREEN, GREY, ORANGE, PURPLE, SKY, legend_below, subplots
-from fedqueue.report import Chapter
+from fedqueue.plots.style import BLACK, GREEN, GREY, ORANGE, SKY, legend_below, subplots
+from fedqueue.report import Chapter, Interval, every
 
-chapter = Chapter("lower-bounds", profile)
-sizes = chapter.sized(smoke=[9, 36, 144], laptop=[16, 100, 900], paper=[100, 900, 10_000])
-events_per_server = chapter.sized(smoke=10**5, laptop=10**5, paper=10**6)
-TOP = 12
+(
+    count("top_level", top_level, least=3, most=100),
+    count("events", events, least=10_000),
+    count("seed", seed, least=0),
+)
+if not 0.01 <= load < 1:
+    raise ValueError("load must be below 1, or there is no steady state, and at least 0.01.")
+sizes, degrees = sorted(set(sizes)), sorted(set(degrees))
+if (
+    min(len(sizes), len(degrees)) < 2
+    or sizes[0] < 4
+    or sizes[-2] > 3000
+    or degrees[0] < 2
+    or degrees[-1] > 400
+):
+    raise ValueError(
+        "sizes needs two or more numbers from 4, all but the largest at most 3,000, and degrees two or more "
+        "from 2 to 400."
+    )
+chapter = Chapter(
+    "lower-bounds", profile, judged=(load, sizes, degrees) == (0.9, [16, 100, 900], [10, 20, 40, 80])
+)
+events = chapter.sized(smoke=events // 10, laptop=events, paper=50 * events)
 
 # %% [markdown]
 # ## Three yardsticks
@@ -43,19 +68,21 @@ TOP = 12
 
 
 # %%
-def simulate(network, effort=1):
-    events = effort * events_per_server * len(network.servers)
-    run = fq.simulate_occupancy(network, events=events, seed=seed, levels=TOP, warn=False)
-    return run.to_frame().loc[:TOP].assign(settled=run.settled)
+def simulate(network):
+    return fq.simulate_occupancy(network, events, seed, levels=top_level, warn=False)
 
 
 bounded = {n: simulate(families.ring(n, 2, load=load)) for n in sizes}
 diverging = {n: simulate(families.ring(n, math.isqrt(n), load=load)) for n in sizes}
-limits = pd.DataFrame({d: mean_field_tail(load, d, TOP) for d in (1, 2, math.inf)})
-bound = bounds_table(families.ring(sizes[-1], 2, load=load), range(TOP + 1))[["log10_theorem_1"]]
+limits = {d: mean_field_tail(load, d, top_level) for d in (1, 2, math.inf)}
 
 # %% tags=["hide-input"]
 FLOOR = -9
+ring = families.ring(sizes[-1], 2, load=load)
+
+
+def frames(runs):
+    return {name: run.to_frame().loc[:top_level] for name, run in runs.items()}
 
 
 def draw_limits(axes):
@@ -67,68 +94,99 @@ def draw_limits(axes):
 
 
 figure, (left, right) = subplots(1, 2, height=4, sharey=True)
-for axes, title, tails in ((left, "degree 2", bounded), (right, "degree $\\sqrt{n}$", diverging)):
-    for (n, tail), color in zip(tails.items(), (SKY, ORANGE, BLACK), strict=True):
+for axes, title, runs in ((left, "degree 2", bounded), (right, "degree $\\sqrt{n}$", diverging)):
+    shades = sns.blend_palette([SKY, ORANGE, BLACK], len(sizes))
+    for (n, tail), color in zip(frames(runs).items(), shades, strict=True):
         draw_tail(axes, tail, f"$n$ = {n:,}", color, lw=1)
     draw_limits(axes)
     axes.set_title(title)
     axes.label_outer()
-draw_bounds(left, bound)
+draw_bounds(left, bounds_table(ring, range(top_level + 1))[["log10_theorem_1"]])
 legend_below(figure)
 chapter.figure(
     figure,
     "fig-growing-networks",
-    caption=f"Simulated occupancy of rings of $n$ servers at load {load:g}, with {events_per_server:,} events per "
-    "server and bars of two standard errors. With degree 2 the size hardly matters; with growing degree it "
-    "moves towards JSQ. A curve that ends early was not observed further.",
+    caption=f"Simulated occupancy of rings of $n$ servers at load {load:g}, with {events:,} events each and "
+    "bars of two standard errors. A curve that ends early was not observed further.",
     alt="Two log-scale panels. On the left, the tails coincide; on the right they steepen.",
     data=pd.concat(
-        {"degree 2": pd.concat(bounded), "degree sqrt(n)": pd.concat(diverging)}, names=["ring", "n", "level"]
+        {"degree 2": pd.concat(frames(bounded)), "degree sqrt(n)": pd.concat(frames(diverging))},
+        names=["ring", "n", "level"],
     ),
     seeds=[seed],
 )
-settled = [tail["settled"].all() for tail in (*bounded.values(), *diverging.values())]
-chapter.say(f"Of these {len(settled)} runs, {sum(settled)} were long enough to settle.")
-crossing = bound.index[10 ** bound["log10_theorem_1"] > limits[2][bound.index]].min()
-deep = bounded[sizes[-1]].loc[crossing]
-chapter.claim(
-    "Abstract",
-    "With bounded flexibility, a growing network cannot match power-of-d or JSQ.",
-    measured=f"at degree 2, Theorem 1 exceeds the power-of-2 limit from level {crossing}; there, a ring of "
-    f"{sizes[-1]:,} has {deep['tail']:.3g} ± {deep['error']:.1g} against the limit's {limits[2][crossing]:.2g}",
-    test="the bound crosses the limit, and the largest ring is more than 4 standard errors above it there",
-    holds=bool(deep["tail"] - 4 * deep["error"] > limits[2][crossing]),
+settled = [run.settled for run in (*bounded.values(), *diverging.values())]
+far = bounds_table(ring, range(ring.first_level, ring.first_level + 60))["log10_theorem_1"]
+crossing = far.index[far > (2.0**far.index - 1) * math.log10(load)][0]
+chapter.say(
+    f"Of these {len(settled)} runs, {sum(settled)} were long enough to settle. At degree 2, Theorem 1 is above the "
+    f"power-of-2 limit at level {crossing}, whatever the size."
 )
-waiting = pd.DataFrame({n: tail.loc[2, ["tail", "error"]] for n, tail in diverging.items()}).T.astype(float)
+
+# %% [markdown]
+# With degree 2, a larger ring is only more of the same: a burst of tasks in one place can spread to the next
+# servers and no further. With a growing degree, a task must find ever more servers busy before it has to wait.
+#
+# ## Where does the growing ring end up?
+#
+# A falling curve need not fall to zero. Under JSQ no task waits in the limit, so we follow $q(2)$ to larger rings,
+# and extend the line through the last two to $1 / \sqrt{n} = 0$.
+
+# %%
+large = {d * d: simulate(families.ring(d * d, d, load=load)) for d in degrees}
+
+
+# %% tags=["hide-input"]
+def extrapolated(runs):
+    (small, one), (big, other) = [(n, run.interval(2, comparisons=2)) for n, run in runs.items()][-2:]
+    step = 1 / (math.sqrt(big / small) - 1)
+    return Interval.around(
+        other.mean + step * (other.mean - one.mean), (1 + step) * other.margin + step * one.margin
+    )
+
+
+chapter.table(
+    pd.DataFrame(
+        [(n, math.isqrt(n), run.interval(2), run.settled) for n, run in large.items()],
+        columns=["servers", "degree", "E[q(2)], with its 95% interval", "run settled"],
+    ),
+    digits=3,
+)
+limit = extrapolated(large)
 chapter.claim(
     "Section 3",
     "Diverging flexibility lets the occupancy approach that of JSQ, where q(2) = 0.",
-    measured="with degree √n, E[q(2)] is "
-    + ", ".join(f"{q:.3f} at n = {n:,}" for n, q in waiting["tail"].items()),
-    test="each size is more than 4 standard errors below the last",
-    holds=bool(
-        (-waiting["tail"].diff() > 4 * np.hypot(waiting["error"], waiting["error"].shift()))[1:].all()
+    measured=f"with degree √n, E[q(2)] is {large[degrees[-1] ** 2].interval(2):.2g} at n = {degrees[-1] ** 2:,}, "
+    f"and extrapolates to {limit:.2g}",
+    test="the 95% interval of the limit, extrapolated along a line in 1/√n, lies below 0.01",
+    holds=limit.below(0.01),
+    control=(
+        f"rings of degree 2, which extrapolate to {extrapolated(bounded):.2g}",
+        extrapolated(bounded).below(0.01),
     ),
 )
 
 # %% [markdown]
+# A negative value means that $q(2)$ falls faster than the line does.
+#
 # ## Two choices, fixed or fresh
 #
 # The power-of-2 policy is itself a graph of degree 2, with a dispatcher for every pair of servers. Does it
 # contradict the theorem? We set it beside two graphs that have only $n$ of those pairs.
 
 # %%
-n = sizes[1]
+n = sizes[-2]
 graphs = {
     "ring": families.ring(n, 2, load=load),
     "random pairs": families.random_degree(n, 2, load=load, seed=seed),
     "all pairs": families.power_of_d(n, 2, load=load),
 }
-tails = {name: simulate(graph, effort=5) for name, graph in graphs.items()}
+runs = {name: simulate(graph) for name, graph in graphs.items()}
 
 # %% tags=["hide-input"]
+tails = frames(runs)
 figure, axes = subplots(height=3.8)
-for (name, tail), color in zip(tails.items(), (BLACK, PURPLE, GREEN), strict=True):
+for (name, tail), color in zip(tails.items(), (BLACK, ORANGE, GREEN), strict=True):
     draw_tail(axes, tail, name, color, lw=1)
 draw_limits(axes)
 legend_below(figure, columns=3)
@@ -136,7 +194,7 @@ chapter.figure(
     figure,
     "fig-two-choices",
     caption=f"Simulated occupancy of three graphs on {n:,} servers at load {load:g}, in all of which a task has two "
-    "choices and $\\alpha = \\beta = 2$. Only the graph of all pairs follows the power-of-2 limit.",
+    "choices and $\\alpha = \\beta = 2$.",
     alt="Three tails on a log scale. Two fall slowly, and the third bends down with the dashed limit.",
     data=pd.concat(tails, names=["graph", "level"]),
     seeds=[seed],
@@ -144,19 +202,40 @@ chapter.figure(
 chapter.table(
     pd.DataFrame(
         [
-            (name, len(g.dispatchers), g.rho_0, g.first_level, tails[name]["settled"].all())
+            (name, len(g.dispatchers), g.rho_0, g.first_level, runs[name].settled)
             for name, g in graphs.items()
         ],
         columns=["graph", "dispatchers", "ρ₀", "first level of the bounds", "run settled"],
     )
 )
-misses = (tails["all pairs"]["tail"] / limits[2] - 1).loc[1:3].abs()
+# The deepest level at which the limit is common enough to be measured well.
+level = max(int(np.flatnonzero(limits[2] >= 0.01)[-1]), 2)
+deep = bounded[sizes[-1]].interval(level)
+chapter.claim(
+    "Abstract",
+    "With bounded flexibility, a growing network cannot match power-of-d or JSQ.",
+    measured=f"at level {level}, a ring of {sizes[-1]:,} servers and degree 2 has {deep:.3g}, against "
+    f"{limits[2][level]:.2g} in the power-of-2 limit",
+    test="at the last level where that limit is 1% or more, the 95% interval lies above twice the limit",
+    holds=deep.above(2 * limits[2][level]),
+    control=("the graph of all pairs", runs["all pairs"].interval(level).above(2 * limits[2][level])),
+)
+
+
+def follows_the_limit(run):
+    return every(
+        run.interval(i, comparisons=3).within(0.95 * limits[2][i], 1.05 * limits[2][i]) for i in (1, 2, 3)
+    )
+
+
+misses = pd.Series([abs(runs["all pairs"].interval(i).mean / limits[2][i] - 1) for i in (1, 2, 3)])
 chapter.claim(
     "Section 1",
     "Under power-of-d, the occupancy tends to a doubly exponential limit.",
     measured=f"with {n:,} servers and d = 2, levels 1 to 3 are within {misses.max():.2%} of it",
-    test="within 5% at levels 1 to 3",
-    holds=bool(misses.max() < 0.05),
+    test="the 95% intervals at levels 1 to 3 lie within 5% of it",
+    holds=follows_the_limit(runs["all pairs"]),
+    control=("a ring with two choices", follows_the_limit(runs["ring"])),
 )
 chapter.erratum(
     "Abstract",
@@ -169,13 +248,15 @@ chapter.erratum(
 )
 
 # %% [markdown]
-# Random pairs do worse than the ring, because they leave some servers in more demand than others.
+# All three give a task two choices. What differs is how much traffic is tied to any one pair. On the ring it is a
+# whole dispatcher's worth, and random pairs also leave some servers in more demand than others. With all pairs it
+# vanishes as $n$ grows, and so does $\rho_0$, which leaves the theorems nothing to say.
 #
 # ## Limits
 #
-# Three sizes suggest a limit and do not establish one. The paper proves that diverging flexibility is necessary,
+# A few sizes suggest a limit and do not establish one. The paper proves that diverging flexibility is necessary,
 # not that it is sufficient. The random graph is a single draw.
 #
 # ## Try it
 #
-# - `nox -s notebook -- balancing_growth load=0.8`: the limits fall faster, and the bound crosses them sooner.
+# - `nox -s notebook -- balancing_growth load=0.8`: fewer tasks wait at every size and degree.

@@ -8,6 +8,10 @@
 profile = "laptop"
 load = 0.9
 level = 3
+servers = 100
+most_choices = 6
+most_dispatchers = 6
+events = 20_000_000  # A tenth of this in the smoke profile, and 50 times as many in the paper profile.
 seed = 0
 
 # %% tags=["hide-input"]
@@ -15,13 +19,22 @@ import numpy as np
 import pandas as pd
 
 import fedqueue as fq
+from fedqueue._checks import count
 from fedqueue.balancing import bounds_table, families
 from fedqueue.plots.balancing import BOUND_STYLES, powers_of_ten
 from fedqueue.plots.style import legend_below, subplots
 from fedqueue.report import Chapter
 
+count("level", level, most=1000), count("most_choices", most_choices, least=2), count("seed", seed, least=0)
+count("servers", servers, least=most_choices), count("most_dispatchers", most_dispatchers, least=2, most=20)
+count("events", events, least=10_000)
+if not 0.05 <= load <= 0.98:
+    raise ValueError("load must lie from 0.05 to 0.98, where two servers can be solved exactly.")
 chapter = Chapter("lower-bounds", profile)
-servers, events = chapter.sized(smoke=(30, 3 * 10**6), laptop=(100, 2 * 10**7), paper=(1000, 10**9))
+events = chapter.sized(smoke=events // 10, laptop=events, paper=50 * events)
+if level < (first := families.ring(1, 1, load=load).first_level):
+    level = first
+    chapter.say(f"At this load the theorems start at level {level}, so this run uses that level.")
 
 # %% [markdown]
 # ## More choice
@@ -32,12 +45,14 @@ servers, events = chapter.sized(smoke=(30, 3 * 10**6), laptop=(100, 2 * 10**7), 
 
 # %%
 rows = {}
-for degree in range(1, 7):
+for degree in range(1, most_choices + 1):
     ring = families.ring(servers, degree, load=load)
-    run = fq.simulate_occupancy(ring, events=events, seed=seed, levels=level)
-    rows[degree] = vars(fq.occupancy_bounds(ring, level)) | {
+    run = fq.simulate_occupancy(ring, events, seed, levels=level, warn=False)
+    rows[degree] = {
+        **vars(fq.occupancy_bounds(ring, level)),
         "tail": run.tail[level],
         "error": run.error[level],
+        "settled": run.settled,
     }
 by_degree = pd.DataFrame.from_dict(rows, orient="index").rename_axis("degree")
 
@@ -48,11 +63,10 @@ by_degree = pd.DataFrame.from_dict(rows, orient="index").rename_axis("degree")
 # cannot tell the difference. The bounds can, because $\rho_0$ is the rate of a single dispatcher.
 
 # %%
-splits = {count: families.complete(2, load=load, dispatchers=count) for count in range(1, 7)}
-common = max(network.first_level for network in splits.values())
-by_split = pd.DataFrame(
-    {count: bounds_table(g, [common], exact=True).iloc[0] for count, g in splits.items()}
-).T
+splits = {k: families.complete(2, load=load, dispatchers=k) for k in range(1, most_dispatchers + 1)}
+common = splits[most_dispatchers].first_level
+rows = {k: bounds_table(g, [common], exact=True) for k, g in splits.items()}
+by_split = pd.concat(rows).droplevel("level")
 
 # %% tags=["hide-input"]
 figure, (left, right) = subplots(1, 2)
@@ -69,7 +83,7 @@ chapter.figure(
     figure,
     "fig-looseness",
     caption=f"Truth and lower bounds at load {load:g}. Left: rings of growing degree, simulated for {events:,} "
-    "events each; the errors are smaller than the dots. Right: one stream divided among more and more "
+    "events each, with no dot where the level was never seen. Right: one stream divided among more and more "
     "dispatchers, solved exactly.",
     alt="Two log-scale panels in which the truth stays near the top while both bounds fall by many decades.",
     data=pd.concat({"degree": by_degree, "dispatchers": by_split}, names=["varied", "value"]),
@@ -80,6 +94,7 @@ chapter.table(
         {
             f"simulated E[q({level})]": by_degree["tail"],
             "standard error": by_degree["error"],
+            "settled": by_degree["settled"],
             "Theorem 1": 10 ** by_degree["log10_theorem_1"],
             "Theorem 2": 10 ** by_degree["log10_theorem_2"],
         }
@@ -87,12 +102,20 @@ chapter.table(
     {"standard error": ".1g"},
     digits=3,
 )
-ring_gap = np.log10(by_degree["tail"]) - by_degree["log10_theorem_1"]
-split_gap = 10 ** (by_split["log10_exact"] - by_split["log10_theorem_1"])
+ring_gap = (np.log10(by_degree["tail"]) - by_degree["log10_theorem_1"]).loc[2:].dropna()
+split_gap = by_split["log10_exact"] - by_split["log10_theorem_1"]
+gaps = ", and ".join(
+    f"{ring_gap[k]:.1f} at degree {k}" for k in sorted({*ring_gap.index[:1], *ring_gap.index[-1:]})
+)
 chapter.say(
-    f"At degree 1, Theorem 1 is the exact answer. It is {ring_gap[2]:.1f} orders of magnitude too low at degree 2, "
-    f"and {ring_gap[6]:.0f} at degree 6. With two servers, it is too low by a factor of {split_gap[1]:.1f} for one "
-    f"dispatcher, and of {split_gap[6]:.1e} for six."
+    "At degree 1, Theorem 1 is the exact answer. "
+    + (
+        f"In orders of magnitude, it is too low by {gaps}. "
+        if gaps
+        else "With more choice the level was never seen. "
+    )
+    + f"On two servers, it is {split_gap.iloc[0]:.1f} orders of magnitude too low with 1 dispatcher, and "
+    f"{split_gap.iloc[-1]:.1f} with {most_dispatchers}."
 )
 
 # %% [markdown]
@@ -103,7 +126,9 @@ chapter.say(
 #   raise $\rho_0$.
 # - One quiet dispatcher or one fast server weakens the bound for the whole network, since $\rho_0$ takes the
 #   extremes.
+# - Both losses come from the proof and not from the queues. {doc}`balancing_pooled` makes no copies and adds up
+#   the real rates, which removes the second loss and part of the first.
 #
 # ## Try it
 #
-# - `nox -s notebook -- balancing_looseness level=4`: the gap grows in proportion to the level.
+# - `nox -s notebook -- balancing_looseness level=4`: on the ring, the gap is wider at every degree from 2.

@@ -9,6 +9,8 @@
 # %% tags=["parameters"]
 profile = "laptop"
 arrival = {"web": 1.0, "search": 0.6, "batch": 0.5}
+service = 1.0
+events = 20_000_000  # A tenth of this in the smoke profile, and 50 times as many in the paper profile.
 seed = 0
 
 # %% tags=["hide-input"]
@@ -16,14 +18,19 @@ import numpy as np
 import pandas as pd
 
 import fedqueue as fq
+from fedqueue._checks import count, number
 from fedqueue.balancing import families
 from fedqueue.plots.balancing import draw_tail, occupancy_axes
 from fedqueue.plots.balancing_graphs import draw_network
 from fedqueue.plots.style import BLUE, VERMILION, legend_below, subplots
-from fedqueue.report import Chapter
+from fedqueue.report import Chapter, Interval, every
 
-chapter = Chapter("lower-bounds", profile)
-events = chapter.sized(smoke=2 * 10**6, laptop=2 * 10**7, paper=10**9)
+count("events", events, least=10_000), count("seed", seed, least=0), number("service", service)
+if set(arrival) != {"web", "search", "batch"}:
+    raise ValueError("arrival needs one rate for each of 'web', 'search' and 'batch'.")
+judged = (arrival, service) == ({"web": 1.0, "search": 0.6, "batch": 0.5}, 1.0)
+chapter = Chapter("lower-bounds", profile, judged=judged)
+events = chapter.sized(smoke=events // 10, laptop=events, paper=50 * events)
 
 # %% [markdown]
 # ## The model
@@ -46,10 +53,15 @@ events = chapter.sized(smoke=2 * 10**6, laptop=2 * 10**7, paper=10**9)
 #
 # $\beta$ is the mean number of choices of a dispatcher. $\alpha$ takes the servers' view: each is judged by
 # its *least* flexible dispatcher, the one that will keep sending work when the queue is already long.
+#
+# In the network below, `web` has three choices, `search` two and `batch` one, so $\beta = 2$. The least flexible
+# dispatchers of servers `a`, `b` and `c` are those three in turn, so $\alpha = 2$ as well.
 
 # %%
-edges = [("web", "a"), ("web", "b"), ("web", "c"), ("search", "b"), ("search", "c"), ("batch", "c")]
-network = fq.BalancingNetwork(edges, arrival, service=1.0)
+edges = [("web", "a"), ("web", "b"), ("web", "c")]
+edges += [("search", "b"), ("search", "c"), ("batch", "c")]
+network = fq.BalancingNetwork(edges, arrival, service)
+network.require_stable()
 network
 
 # %% [markdown]
@@ -76,8 +88,9 @@ network.stability_margin, network.limiting_servers
 # until they no longer matter. The simulator handles any size, but cannot see rare levels.
 
 # %%
-exact = fq.exact_occupancy(network)
-simulated = fq.simulate_occupancy(network, events=events, seed=seed, levels=len(exact.tail) - 1)
+exact = fq.exact_occupancy(network, smallest=1e-9)
+top = len(exact.tail) - 1
+simulated = fq.simulate_occupancy(network, events, seed, levels=top)
 exact.mean_tasks, simulated.mean_tasks
 
 # %% tags=["hide-input"]
@@ -100,18 +113,22 @@ chapter.figure(
     figure,
     "fig-occupancy-twice",
     caption="A network of three dispatchers (crossed) and three servers (black), and its mean occupancy, solved "
-    f"exactly and simulated for {events:,} events. The simulation never saw the shaded levels.",
+    f"exactly and simulated for {events:,} events. Any level that the simulation never saw is shaded.",
     alt="A small bipartite graph, and a straight falling line on a log scale with dots along its upper part.",
     data=both,
     seeds=[seed],
 )
-scores = ((both["tail"] - both["exact"]) / both["error"]).loc[1:8].abs()
+scores = ((both["tail"] - both["exact"]) / both["error"]).loc[1:8].dropna().abs()
 chapter.say(
-    f"Over levels 1 to 8, the two differ by at most {scores.max():.1f} standard errors. The chain has "
+    f"Over levels 1 to {len(scores)}, the two differ by at most {scores.max():.1f} standard errors. The chain has "
     f"{exact.states:,} states, and a queue is at its cap with probability {exact.boundary_mass:.0e} at most."
 )
 
 # %% [markdown]
+# The tail is a straight line on the log scale: each further task in a queue is rarer by the same factor. That
+# is a *geometric* tail, and the paper's theorems say that no fixed graph can do better. The reason is visible in
+# the graph. Nothing stops a run of `batch` tasks from piling up at `c`, however idle `a` is.
+#
 # ## Two more checks
 #
 # Sampling two of ten servers at random is itself a compatibility graph, with a dispatcher for each possible
@@ -131,28 +148,35 @@ chapter.say(
 # And the margin should mark where queues blow up. As arrivals approach it, the mean queue should grow like
 # $1 / (1 - \text{load})$, as a single queue does.
 
+
 # %% tags=["hide-input"]
-runs = {
-    load: fq.simulate_occupancy(
-        fq.BalancingNetwork(edges, network.arrival * network.stability_margin * load, 1.0),
-        events=events,
-        seed=seed,
-        warn=False,
-    )
-    for load in (0.8, 0.9, 0.95, 0.975)
-}
+def approach(margin):
+    """Simulations ever nearer to a supposed margin, and the factors by which the queue grows."""
+    runs = {}
+    for share in (0.8, 0.9, 0.95, 0.975):
+        scaled = fq.BalancingNetwork(edges, network.arrival * margin * share, service)
+        runs[share] = fq.simulate_occupancy(scaled, events, seed, warn=False)
+    means, errors = np.transpose([(run.mean_tasks, run.mean_tasks_error) for run in runs.values()])
+    ratios, spread = means[1:] / means[:-1], np.hypot((errors / means)[1:], (errors / means)[:-1])
+    factors = list(map(Interval.around, ratios, 3 * ratios * spread))
+    doubles = every(factor.within(1.5, 2.5) for factor in factors)
+    return runs, factors, doubles if all(run.settled for run in runs.values()) else None
+
+
+runs, factors, doubles = approach(network.stability_margin)
 growth = pd.DataFrame(
-    [(load, run.mean_tasks, run.mean_tasks_error, run.settled) for load, run in runs.items()],
+    [(share, run.mean_tasks, run.mean_tasks_error, run.settled) for share, run in runs.items()],
     columns=["share of the margin", "tasks per server", "standard error", "settled"],
 )
 chapter.table(growth, {"standard error": ".2g"})
-ratios = growth["tasks per server"].pct_change().dropna() + 1
 chapter.claim(
     "Condition (1)",
     "The network is ergodic as long as every set of servers outworks the tasks confined to it.",
-    measured=f"halving the distance to the margin multiplies the queue by {ratios.min():.2f} to {ratios.max():.2f}",
-    test="on one network, every run settles and each factor is between 1.5 and 2.5",
-    holds=bool(growth["settled"].all() and ratios.between(1.5, 2.5).all()),
+    measured="halving the distance to the margin multiplies the queue by "
+    + ", ".join(f"{factor:.2f}" for factor in factors),
+    test="on one network, every run settles, and each factor with three standard errors lies from 1.5 to 2.5",
+    holds=doubles,
+    control=("a margin that is 10% too low", approach(0.9 * network.stability_margin)[2]),
 )
 
 # %% [markdown]

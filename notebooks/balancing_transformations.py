@@ -7,21 +7,32 @@
 
 # %% tags=["parameters"]
 profile = "laptop"
-load = 0.5
+arrival = 0.7  # In the two drawn graphs.
+load = 0.5  # In the random networks.
 top_level = 5
+networks = 24  # A quarter of this in the smoke profile, and 12 times as many in the paper profile.
+events = 20_000_000  # A tenth of this in the smoke profile, and 50 times as many in the paper profile.
+seed = 0
 
 # %% tags=["hide-input"]
 import numpy as np
 import pandas as pd
 
 import fedqueue as fq
+from fedqueue._checks import count
 from fedqueue.balancing import decrease_arrivals, families, increase_service, simplify_all, simplify_edge
 from fedqueue.plots.balancing_graphs import draw_network, edge_table
 from fedqueue.plots.style import subplots
-from fedqueue.report import Chapter
+from fedqueue.report import Chapter, every
 
-chapter = Chapter("lower-bounds", profile)
-seeds = range(chapter.sized(smoke=6, laptop=24, paper=300))
+count("top_level", top_level, most=20), count("networks", networks), count("seed", seed, least=0)
+count("events", events, least=10_000)
+if not (0.01 <= load <= 0.9 and 0.01 <= arrival <= 0.9):
+    raise ValueError("load and arrival must lie from 0.01 to 0.9, where these chains can be solved exactly.")
+chapter = Chapter("lower-bounds", profile, judged=(arrival, load) == (0.7, 0.5))
+networks = chapter.sized(smoke=networks // 4 + 1, laptop=networks, paper=12 * networks)
+events = chapter.sized(smoke=events // 10, laptop=events, paper=50 * events)
+ACCURACY = 1e-5
 
 # %% [markdown]
 # ## Edge simplification
@@ -31,7 +42,8 @@ seeds = range(chapter.sized(smoke=6, laptop=24, paper=300))
 # each completes a task if it has one. So the copy is a server with the same luck as $u$ and less work.
 
 # %%
-before = fq.BalancingNetwork([("d", "w"), ("d", "u"), ("e", "u"), ("e", "v")], arrival=0.7, service=1.0)
+edges = [("d", "w"), ("d", "u"), ("e", "u"), ("e", "v")]
+before = fq.BalancingNetwork(edges, arrival, service=1.0)
 after = simplify_edge(before, "d", "u")
 after.edges
 
@@ -47,13 +59,35 @@ chapter.figure(
     alt="Two small graphs. In the second, a stressed edge leads to a new server, and the graph is in two parts.",
     data=edge_table({"before": before, "after": after}),
 )
+
+# %% [markdown]
+# The exact solver honours shared clocks, so we can ask what this does to each server. The ratios below divide
+# $\P(X(u) \ge i)$ after a change by what it was before, and compare a copy with its original.
+
+
+# %%
+def tails(network):
+    exact = fq.exact_occupancy(network, smallest=1e-2, levels=top_level)
+    return exact.server_tail[:, 1 : top_level + 1]
+
+
+# A server's clock is the number of the original that it copies.
+ratios = tails(after) / tails(before)[after.clocks]
+
+# %% tags=["hide-input"]
+names = pd.Index(["w", "u", "v", "the copy of u"], name="server")
+chapter.table(pd.DataFrame(ratios, names, [f"level {i + 1}" for i in range(top_level)]).iloc[:, :6], digits=2)
+halves = fq.BalancingNetwork(after.adjacency, arrival, [1, 0.5, 1, 0.5])
 chapter.claim(
     "Figure 2",
-    "An edge simplification adds one server, which shares the potential departures of the old one.",
-    measured=f"{len(before.servers)} servers become {len(after.servers)}, on {len(set(after.clocks))} clocks",
-    test="one more server, and as many clocks and edges",
-    holds=(len(after.servers), len(set(after.clocks)), len(after.edges))
-    == (len(before.servers) + 1, len(before.servers), len(before.edges)),
+    "Moving an edge to a copy of its server, on the same clock, lengthens no queue.",
+    measured=f"on the drawn graph, the greatest of {ratios.size} ratios of exact tails is {ratios.max():.3f}",
+    test=f"none is above 1, to the solver's accuracy of {ACCURACY:g}",
+    holds=bool(ratios.max() <= 1 + ACCURACY),
+    control=(
+        "the server and its copy each get half of its rate",
+        bool((tails(halves) / tails(before)[after.clocks]).max() <= 1 + ACCURACY),
+    ),
 )
 
 # %% [markdown]
@@ -62,7 +96,8 @@ chapter.claim(
 # it had before. That graph is $G_0$.
 
 # %%
-shared = fq.BalancingNetwork([("d", "u"), ("d", "v"), ("e", "u"), ("e", "v")], arrival=0.7, service=1.0)
+edges = [("d", "u"), ("d", "v"), ("e", "u"), ("e", "v")]
+shared = fq.BalancingNetwork(edges, arrival, service=1.0)
 split = simplify_all(shared)
 
 # %% tags=["hide-input"]
@@ -77,12 +112,31 @@ chapter.figure(
     alt="Two dispatchers that share two servers, beside two dispatchers with two servers each.",
     data=edge_table({"G": shared, "G_0": split}),
 )
+
+# %% [markdown]
+# The two halves of $G_0$ are not independent, since their clocks tick together. But no dispatcher has two servers
+# on one clock, so each half, seen alone, is one dispatcher with two ordinary servers. That is what makes $G_0$
+# easy. We simulate it whole, and compare it with the exact law of one such half.
+
+# %% tags=["hide-input"]
+half = fq.exact_occupancy(families.complete(2, load=arrival / 2), levels=2).tail
+
+
+def like_a_half(network):
+    run = fq.simulate_occupancy(network, events, seed, warn=False)
+    found = {level: run.interval(level, comparisons=2) for level in (1, 2)}
+    return found, every(found[i].within(0.97 * half[i], 1.03 * half[i]) for i in found)
+
+
+found, alike = like_a_half(split)
+in_step = fq.BalancingNetwork([(0, 0), (0, 1), (1, 2), (1, 3)], arrival, 1.0, clocks=[0, 0, 1, 1])
 chapter.claim(
     "Figure 3",
-    "Simplifying every edge gives each dispatcher its own servers, as many as before.",
-    measured=f"{len(split.servers)} servers for {len(shared.edges)} edges",
-    test="every server has one dispatcher, and the dispatchers' degrees are unchanged",
-    holds=len(split.servers) == len(split.edges) and bool((split.degrees == shared.degrees).all()),
+    "Simplifying every edge leaves each dispatcher with a simple process, although clocks are shared.",
+    measured="; ".join(f"E[q({i})] is {found[i]:.4f} against an exact {half[i]:.4f}" for i in found),
+    test="both 95% intervals lie within 3% of the exact values",
+    holds=alike,
+    control=("each dispatcher's own two servers share a clock", like_a_half(in_step)[1]),
 )
 
 # %% [markdown]
@@ -96,44 +150,48 @@ chapter.claim(
 # any server $u$ or level $i$. A copy of $u$ obeys the same inequality as $u$.
 # :::
 #
-# The exact solver honours shared clocks, so this can be tested server by server. We take random networks with
-# unequal rates, apply each change, and divide every tail probability by what it was before.
-
+# In outline: run both networks on the same arrivals and the same ticks. A queue of the changed network could
+# overtake its original only by receiving a task while the two are level. But that task found all its other
+# choices at least as long, and they are no shorter in the original, so the original can take it too.
+#
+# We test it server by server, on random networks with unequal rates. One further change looks just as harmless,
+# and is not in the proposition: letting a dispatcher use one more server.
 
 # %%
-def server_tails(network):
-    return fq.exact_occupancy(network, smallest=1e-2, levels=top_level).server_tail[:, 1 : top_level + 1]
-
-
-ratios = []
-for seed in seeds:
-    network = families.irregular(3, 3, load=load, seed=seed)
-    tails = server_tails(network)
+rows = []
+for draw in range(seed, seed + networks):
+    g = families.irregular(3, 3, load=load, seed=draw)
     changes = [
-        ("fewer arrivals at one dispatcher", decrease_arrivals(network, network.arrival * [0.9, 1, 1])),
-        ("one faster server", increase_service(network, network.service * [1.1, 1, 1])),
-        *(("one edge simplified", simplify_edge(network, *edge)) for edge in network.edges[:2]),
-        ("all edges simplified", simplify_all(network)),
+        ("fewer arrivals", decrease_arrivals(g, g.arrival * [0.9, 1, 1])),
+        ("a faster server", increase_service(g, g.service * [1.1, 1, 1])),
+        *(("one edge simplified", simplify_edge(g, *e)) for e in g.edges[:2]),
+        ("all edges simplified", simplify_all(g)),
     ]
+    for edge in np.argwhere(~g.adjacency.toarray())[:1]:
+        wider = fq.BalancingNetwork([*g.edges, edge], g.arrival, g.service)
+        changes.append(("a new edge", wider))
+    original = tails(g)
     for name, changed in changes:
-        # A server's clock is the number of the original that it copies.
-        ratios += [(name, ratio) for ratio in np.ravel(server_tails(changed) / tails[changed.clocks])]
+        rows += [(name, r) for r in (tails(changed) / original[changed.clocks]).flat]
 
 # %% tags=["hide-input"]
-found = pd.DataFrame(ratios, columns=["change", "ratio"])
+found = pd.DataFrame(rows, columns=["change", "ratio"])
 summary = found.groupby("change", sort=False)["ratio"].agg(["count", "min", "median", "max"])
 summary.columns = ["probabilities", "least ratio", "median", "greatest"]
 chapter.table(summary, {"greatest": ".5f", "least ratio": ".2g", "median": ".2g"})
+covered, widened = (found["ratio"][(found["change"] == "a new edge") == new] for new in (False, True))
 chapter.claim(
     "Proposition 2",
     "Fewer arrivals, faster servers and edge simplifications never lengthen a queue.",
-    measured=f"the greatest of {len(found):,} ratios on {len(seeds)} random networks is {found.ratio.max():.5f}",
-    test="no exact steady-state tail probability rises by more than the solver's accuracy of 1e-5",
-    holds=bool(found.ratio.max() <= 1 + 1e-5),
+    measured=f"the greatest of {len(covered):,} ratios on {networks} random networks is {covered.max():.5f}",
+    test=f"no exact steady-state tail probability rises by more than the solver's accuracy of {ACCURACY:g}",
+    holds=bool(covered.max() <= 1 + ACCURACY),
+    control=("a new edge", bool((widened <= 1 + ACCURACY).all())),
 )
 
 # %% [markdown]
-# A ratio of 1 belongs to a server that the change does not reach.
+# A ratio of 1 belongs to a server that the change does not reach. A new edge can lengthen a queue, because
+# the server at its end takes on work. A copy brings its own capacity, which is why the proofs use copies.
 #
 # ## Limits
 #

@@ -9,20 +9,31 @@
 profile = "laptop"
 arrival = 0.7
 top_level = 14
+networks = 150  # A tenth of this in the smoke profile, and 20 times as many in the paper profile.
+loads = [0.3, 0.7]  # The range of their loads.
+weightings = 20  # For each of them.
+seed = 0
 
 # %% tags=["hide-input"]
 import numpy as np
 import pandas as pd
 
 import fedqueue as fq
+from fedqueue._checks import count
 from fedqueue.balancing import bounds_table, families, log10_simple_bound
 from fedqueue.plots.balancing import draw_bounds
 from fedqueue.plots.balancing_graphs import draw_network
 from fedqueue.plots.style import legend_below, subplots
 from fedqueue.report import Chapter
 
-chapter = Chapter("lower-bounds", profile)
-seeds = range(chapter.sized(smoke=20, laptop=150, paper=3000))
+count("top_level", top_level, most=60), count("networks", networks), count("weightings", weightings)
+count("seed", seed, least=0)
+if len(loads) != 2 or not all(0.05 <= value <= 0.9 for value in (arrival, *loads)):
+    raise ValueError(
+        "arrival and the two loads must lie from 0.05 to 0.9, where the chains can be solved exactly."
+    )
+chapter = Chapter("lower-bounds", profile, judged=(arrival, loads) == (0.7, [0.3, 0.7]))
+networks = chapter.sized(smoke=networks // 10 + 1, laptop=networks, paper=20 * networks)
 
 # %% [markdown]
 # ## The statement
@@ -65,9 +76,11 @@ seeds = range(chapter.sized(smoke=20, laptop=150, paper=3000))
 # %%
 edges = [("d", "u"), ("e", "u"), ("e", "v"), ("f", "v"), ("f", "w")]
 network = fq.BalancingNetwork(edges, arrival, service=1.0)
-bounds = bounds_table(network, range(top_level + 1), exact=True).drop(columns="log10_theorem_2")
+top = max(top_level, network.first_level + 1)
+bounds = bounds_table(network, range(top + 1), exact=True)
 
 # %% tags=["hide-input"]
+bounds = bounds.drop(columns="log10_theorem_2")
 figure, (left, right) = subplots(1, 2, width_ratios=[2, 3])
 draw_network(left, network)
 draw_bounds(right, bounds)
@@ -83,69 +96,116 @@ chapter.figure(
 )
 gaps = bounds["log10_exact"].iloc[-1] - bounds.iloc[-1]
 chapter.say(
-    f"At level {top_level}, the truth is {10 ** gaps['log10_theorem_1']:.1e} times Theorem 1, but only "
-    f"{10 ** gaps['log10_inequality_6']:.1f} times inequality (6). Jensen's step buys a tidy formula at a high "
-    "price, so on your own network use the inequality."
+    f"At level {top}, the truth is {gaps['log10_theorem_1']:.1f} orders of magnitude above Theorem 1, and "
+    f"{gaps['log10_inequality_6']:.1f} above inequality (6)."
 )
 
 # %% [markdown]
+# All four are close to straight lines, so the theorem has the shape right. The slopes differ because long queues
+# form at $u$, whose dispatcher $d$ has no choice. Inequality (6) keeps that one server's term, and Jensen's step
+# averages it away. So on your own network, use the inequality, or the {doc}`pooled bound <balancing_pooled>`.
+#
 # ## On random networks
 #
-# One example proves little. These networks have one to three servers, unequal rates, and loads from 0.3 to 0.7.
+# One example proves little. These networks have one to three servers and unequal rates. For each we also draw
+# random weightings $\theta$, none of which should beat $\alpha$.
 
 # %%
-tables = []
-for seed, load in zip(seeds, np.linspace(0.3, 0.7, len(seeds)), strict=True):
-    sample = families.irregular(1 + seed % 3, 1 + seed % 4, load=load, seed=seed)
-    tables.append(bounds_table(sample, range(sample.first_level, sample.first_level + 4), exact=True))
-cases = pd.concat(tables)
+random = np.random.default_rng(seed)
+samples, tables = [], []
+for k, load in enumerate(np.linspace(*loads, networks)):
+    g = families.irregular(1 + k % 3, 1 + k % 4, load=load, seed=seed + k)
+    levels = range(g.first_level, g.first_level + 5)
+    samples.append(g)
+    tables.append(bounds_table(g, levels, exact=True))
+
+
+def random_theta(g):
+    servers = g.adjacency.indices
+    weights = random.exponential(size=len(servers)) ** 3
+    weights /= np.bincount(servers, weights)[servers]
+    return g.theta(dict(zip(g.edges, weights, strict=True)))
+
 
 # %% tags=["hide-input"]
 ACCURACY = 1e-5
-for source, says, larger, smaller in (
-    ("Theorem 1", "The mean occupancy is at least r(ρ₀, α)^i / α.", "exact", "theorem_1"),
+NEVER_BELOW = f"never below 1, to the solver's accuracy of {ACCURACY:g}"
+SHIFTED = "the same bound, claimed for one level higher"
+
+
+def holds(ratios):
+    return bool(np.min(ratios) >= 1 - ACCURACY)
+
+
+cases = pd.concat(table.assign(next_exact=table["log10_exact"].shift(-1))[:-1] for table in tables)
+for source, says, column in (
+    ("Theorem 1", "The mean occupancy is at least r(ρ₀, α)^i / α.", "log10_theorem_1"),
     (
         "Inequality (6)",
         "The mean occupancy is at least the mean of Proposition 1 over servers.",
-        "exact",
-        "inequality_6",
+        "log10_inequality_6",
     ),
-    ("Inequality (7)", "No weighting θ gives a better bound than α.", "theorem_1", "theta_form"),
 ):
-    ratio = 10 ** (cases[f"log10_{larger}"] - cases[f"log10_{smaller}"])
+    ratio = 10 ** (cases["log10_exact"] - cases[column])
     chapter.claim(
         source,
         says,
-        measured=f"in {len(cases)} cases on {len(seeds)} networks, the larger side is {ratio.min():.4f} to "
-        f"{ratio.max():.2g} times the smaller",
-        test=f"never below 1, to the solver's accuracy of {ACCURACY:g}",
-        holds=bool(ratio.min() >= 1 - ACCURACY),
+        measured=f"in {len(cases)} cases on {networks} networks, truth over bound is {ratio.min():.4f} to "
+        f"{ratio.max():.2g}",
+        test=NEVER_BELOW,
+        holds=holds(ratio),
+        control=(SHIFTED, holds(10 ** (cases["next_exact"] - cases[column]))),
     )
 
+
+def alpha_over(g, degrees):
+    logs = log10_simple_bound(g.rho_0, [g.alpha, *degrees], g.first_level)
+    return 10 ** (logs[0] - logs[1:])
+
+
+ratio = np.concatenate([alpha_over(g, [random_theta(g) for _ in range(weightings)]) for g in samples])
+chapter.claim(
+    "Inequality (7)",
+    "No weighting θ gives a better bound than α.",
+    measured=f"for {len(ratio):,} random weightings, the bound at α over that at θ is {ratio.min():.4f} to "
+    f"{ratio.max():.2g}",
+    test=f"never below 1, to {ACCURACY:g}",
+    holds=holds(ratio),
+    control=(
+        "the mean degree β, which is no such weighting",
+        holds([alpha_over(g, [g.beta]) for g in samples]),
+    ),
+)
+
 # %% [markdown]
-# A ratio of 1 is a lone queue, for which the bound is the exact answer.
+# Truth equals bound for a lone queue. So even a small error in either formula would show here.
 #
 # ## The two ingredients
+#
+# Proposition 1 and Lemma 1 can each be tested alone.
 
 # %% tags=["hide-input"]
-levels = np.arange(9)
-simple = []
+simple, shifted = [], []
 for servers in (1, 2, 3, 4):
     for load in (0.3, 0.6):
-        tail = fq.exact_occupancy(families.complete(servers, load=load), smallest=1e-2, levels=8).tail
-        simple += [tail[i] / 10 ** log10_simple_bound(load * servers, servers, i) for i in levels]
+        tail = fq.exact_occupancy(families.complete(servers, load=load), smallest=1e-2, levels=8).tail[:9]
+        bound = np.array([10 ** log10_simple_bound(load * servers, servers, level) for level in range(9)])
+        simple += list(tail / bound)
+        shifted += list(tail[1:] / bound[:-1])
 chapter.claim(
     "Proposition 1",
     "With one dispatcher and k equal servers, the mean occupancy is at least r(ρ, k)^i / k at every level.",
     measured=f"for 1 to 4 servers and levels 0 to 8, truth over bound is {min(simple):.4f} to {max(simple):.3g}",
-    test=f"never below 1, to {ACCURACY:g}",
-    holds=bool(min(simple) >= 1 - ACCURACY),
+    test=NEVER_BELOW,
+    holds=holds(simple),
+    control=(SHIFTED, holds(shifted)),
 )
 
 
-def decreasing_and_convex(rho, level):
+def decreasing_and_convex(rho, level, start=1.0):
+    x = np.linspace(start * rho, rho + 50, 5001)
     # Ratios of neighbours, since the function itself underflows.
-    steps = 10 ** np.diff(log10_simple_bound(rho, np.linspace(rho, rho + 50, 5001), level))
+    steps = np.exp(np.diff(x * level * np.log(rho / x) - np.log(x)))
     return bool((steps < 1).all() and (steps[1:] + 1 / steps[:-1] > 2).all())
 
 
@@ -158,6 +218,7 @@ chapter.claim(
     measured=f"so it is for {sum(inside)} of {len(inside)} pairs of ρ and i, on 5,001 points each",
     test="every first difference is negative and every second difference positive",
     holds=all(inside),
+    control=("the same from x = ρ/10 on", all(decreasing_and_convex(rho, 20 / rho, 0.1) for rho in rhos)),
 )
 chapter.say(
     f"The lemma also holds for {sum(outside)} of {len(outside)} pairs with $i < 1/\\rho$, which the paper excludes."

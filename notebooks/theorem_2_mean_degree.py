@@ -9,20 +9,27 @@
 profile = "laptop"
 arrival = 0.6
 top_level = 10
+networks = 150  # A tenth of this in the smoke profile, and 20 times as many in the paper profile.
+load = 0.5  # Of those random networks.
+seed = 0
 
 # %% tags=["hide-input"]
 import numpy as np
 import pandas as pd
 
 import fedqueue as fq
+from fedqueue._checks import count
 from fedqueue.balancing import bounds_table, families, inflexible_part, simplify_flexible
 from fedqueue.plots.balancing import draw_bounds
 from fedqueue.plots.balancing_graphs import draw_network, edge_table
 from fedqueue.plots.style import BLUE, ORANGE, PURPLE, SKY, legend_below, subplots
 from fedqueue.report import Chapter
 
-chapter = Chapter("lower-bounds", profile)
-seeds = range(chapter.sized(smoke=20, laptop=150, paper=3000))
+count("top_level", top_level, most=40), count("networks", networks), count("seed", seed, least=0)
+if not (0.05 <= arrival <= 0.9 and 0.05 <= load <= 0.9):
+    raise ValueError("arrival and load must lie from 0.05 to 0.9, where these chains can be solved exactly.")
+chapter = Chapter("lower-bounds", profile, judged=(arrival, load) == (0.6, 0.5))
+networks = chapter.sized(smoke=networks // 10 + 1, laptop=networks, paper=20 * networks)
 
 # %% [markdown]
 # ## The statement
@@ -51,7 +58,7 @@ seeds = range(chapter.sized(smoke=20, laptop=150, paper=3000))
 # each of its dispatchers to be stable, and the whole graph has only $\beta |D|$ edges with which to reach others.
 
 # %%
-edges = [("d", "u"), ("e", "u"), ("e", "v"), ("f", "u"), ("f", "v"), ("f", "w"), ("f", "x")]
+edges = [("d", "u"), ("e", "u"), ("e", "v")] + [("f", u) for u in "uvwx"]
 network = fq.BalancingNetwork(edges, arrival, service=1.0)
 gamma = network.beta + 1
 cut = simplify_flexible(network, gamma)
@@ -72,15 +79,26 @@ chapter.figure(
     alt="A connected graph, the same graph split in two parts, and the smaller of those parts.",
     data=edge_table(graphs),
 )
-touching = [(d, u) for d, u in cut.edges if d in part.dispatchers or u in part.servers]
-clocks = {cut.clocks[cut.servers.index(u)] for u in part.servers}
+top = max(top_level, network.first_level + 1)
+
+
+def tails(graph):
+    # The servers of the inflexible part come first in each of these graphs.
+    exact = fq.exact_occupancy(graph, smallest=1e-2, levels=top)
+    return exact.server_tail[: len(part.servers), 1 : top + 1]
+
+
+within = tails(network)
+ratios = tails(part) / within
+busier = fq.BalancingNetwork(part.edges, arrival * 1.05, service=1.0)
 chapter.claim(
     "Figure 4",
-    "After the simplifications, the inflexible part is cut off, and its servers stay independent.",
-    measured=f"{len(touching)} edges touch it and {len(part.edges)} lie in it; its {len(part.servers)} servers have "
-    f"{len(clocks)} clocks",
-    test="no edge leaves the part, and no two of its servers share a clock",
-    holds=touching == part.edges and len(clocks) == len(part.servers),
+    "Cutting off the inflexible part leaves its queues no longer than they were in the whole graph.",
+    measured=f"at levels 1 to {top}, its servers' exact tails are {ratios.min():.3f} to {ratios.max():.3f} times "
+    "what they were",
+    test="no ratio is above 1, to the solver's accuracy of 1e-05",
+    holds=bool(ratios.max() <= 1 + 1e-5),
+    control=("the same part with 5% more arrivals", bool((tails(busier) / within).max() <= 1 + 1e-5)),
 )
 
 # %% [markdown]
@@ -89,7 +107,7 @@ chapter.claim(
 # Each step of the proof can be computed, which shows where the bound loses ground.
 
 # %%
-levels = range(top_level + 1)
+levels = range(top + 1)
 whole = bounds_table(network, levels, exact=True)
 share = len(part.servers) / len(network.servers)
 inner = bounds_table(part, levels, exact=True) + np.log10(share)
@@ -114,33 +132,43 @@ chapter.figure(
 steps = [whole["log10_exact"], inner["log10_exact"], inner["log10_theorem_1"], whole["log10_theorem_2"]]
 losses = -np.diff([step.iloc[-1] for step in steps])
 chapter.say(
-    f"At level {top_level}, keeping only $G_\\gamma$ costs {losses[0]:.1f} orders of magnitude, and Theorem 1 costs "
+    f"At level {top}, keeping only $G_\\gamma$ costs {losses[0]:.1f} orders of magnitude, and Theorem 1 costs "
     f"{losses[1]:.1f}. The last step, which assumes the worst degrees and share, costs {losses[2]:.0f}."
 )
 
 # %% [markdown]
+# The idea of the proof is sound: the inflexible part is where long queues form. The price is paid for knowing
+# nothing of that part but $\beta$, so that all of its dispatchers are credited with $\beta + 1$ choices.
+#
 # ## On random networks
 #
 # These have two or three servers, up to five dispatchers and unequal rates.
 
 # %% tags=["hide-input"]
-samples = [families.irregular(2 + seed % 2, 1 + seed % 5, load=0.5, seed=seed) for seed in seeds]
-cases = pd.concat(bounds_table(g, [g.first_level, g.first_level + 3], exact=True) for g in samples)
+samples = [families.irregular(2 + k % 2, 1 + k % 5, load=load, seed=seed + k) for k in range(networks)]
+cases = pd.concat(
+    bounds_table(g, [g.first_level, g.first_level + 3], exact=True).assign(rho_0=g.rho_0) for g in samples
+)
 room = cases["log10_exact"] - cases["log10_theorem_2"]
 chapter.claim(
     "Theorem 2",
     "The mean occupancy is at least a geometric sequence whose ratio is r(ρ₀, β + 1).",
-    measured=f"in {len(cases)} cases on {len(seeds)} networks, the truth is {room.min():.1f} to {room.max():.0f} "
+    measured=f"in {len(cases)} cases on {networks} networks, the truth is {room.min():.1f} to {room.max():.0f} "
     "orders of magnitude above the bound",
     test="the exact value is never below the bound",
     holds=bool(room.min() >= 0),
+    control=(
+        "the tail ρ₀^i of a lone queue, as if choice did not help",
+        bool((cases["log10_exact"] >= cases.index * np.log10(cases["rho_0"])).all()),
+    ),
 )
 
 # %% [markdown]
 # ## Limits
 #
-# On networks this small, Theorem 1 is the better bound. Theorem 2 overtakes it once $\alpha$ is well above
-# $\beta + 1$, as in {doc}`balancing_example`.
+# With so much room, this test would catch only a gross error in the formula. On networks this small, Theorem 1
+# is the better bound. Theorem 2 overtakes it once $\alpha$ is well above $\beta + 1$, as in
+# {doc}`balancing_example`.
 #
 # ## Try it
 #

@@ -8,6 +8,8 @@
 # %% tags=["parameters"]
 profile = "laptop"
 sizes = [1, 3]
+arrival = 0.5
+service = 1.0
 level = 3
 lambda_0 = 0.49
 mu_0 = 1.01
@@ -16,11 +18,27 @@ mu_0 = 1.01
 import pandas as pd
 
 import fedqueue as fq
+from fedqueue._checks import count, number
 from fedqueue.balancing import limit_bounds
+from fedqueue.balancing.network import first_level
 from fedqueue.plots.style import BLACK, GREEN, GREY, VERMILION, legend_below, subplots
 from fedqueue.report import Chapter
 
-chapter = Chapter("lower-bounds", profile)
+count("level", level, most=30), number("lambda_0", lambda_0), number("service", service)
+if not sizes or not all(1 <= size <= 5 for size in sizes):
+    raise ValueError(
+        "sizes must be numbers of servers from 1 to 5, for which the chain can be solved exactly."
+    )
+if not (lambda_0 <= arrival < service * min(sizes) and service <= mu_0):
+    raise ValueError(
+        "The theorem needs lambda_0 <= arrival and service <= mu_0, and arrival below the smallest network's "
+        "total service rate."
+    )
+judged = (sizes, arrival, service, level, lambda_0, mu_0) == ([1, 3], 0.5, 1.0, 3, 0.49, 1.01)
+chapter = Chapter("lower-bounds", profile, judged=judged)
+if level < first_level(lambda_0 / mu_0):
+    level = first_level(lambda_0 / mu_0)
+    chapter.say(f"The theorem says nothing below level $1 / \\rho_0$, so this run uses level {level}.")
 
 # %% [markdown]
 # ## The statement
@@ -38,19 +56,23 @@ chapter = Chapter("lower-bounds", profile)
 # *decreases* in both arguments. Its lowest values come from the *most* flexible networks of the sequence, and
 # {eq}`theorem-3-printed` uses the least flexible.
 #
-# ## A counterexample
+# ## A sequence that alternates
 #
-# One dispatcher of rate 0.5 has, by turns, one server and three servers of rate 1.
+# One dispatcher has, by turns, each number of servers in `sizes`. Its $\alpha$ and $\beta$ both equal that number,
+# so their lower limits belong to the smallest network, and the lower limit of the occupancy to the largest.
 
 # %%
-networks = [fq.BalancingNetwork([(0, u) for u in range(size)], arrival=0.5, service=1.0) for size in sizes]
-truths = [fq.exact_occupancy(network, levels=level).tail[level] for network in networks]
+truths = []
+for size in sizes:
+    g = fq.BalancingNetwork([(0, u) for u in range(size)], arrival, service)
+    truths.append(fq.exact_occupancy(g, smallest=1e-2, levels=level).tail[level])
 
-alphas, betas = [network.alpha for network in networks], [network.beta for network in networks]
-printed = limit_bounds(min(alphas), min(betas), lambda_0 / mu_0, level).best
-corrected = limit_bounds(max(alphas), max(betas), lambda_0 / mu_0, level).best
+rho_0 = lambda_0 / mu_0
+printed = limit_bounds(min(sizes), min(sizes), rho_0, level).best
+corrected = limit_bounds(max(sizes), max(sizes), rho_0, level).best
 
 # %% tags=["hide-input"]
+turns = f"{' and '.join(map(str, sizes))} servers of rate {service:g}"
 sequence = pd.DataFrame({"servers": sizes * 5, "exact": truths * 5}).assign(
     printed=printed, corrected=corrected
 )
@@ -66,23 +88,24 @@ chapter.figure(
     figure,
     "fig-theorem-3",
     caption=f"The exact mean share of servers with at least {level} tasks, along a sequence in which one dispatcher "
-    f"of rate 0.5 has by turns {' and '.join(map(str, sizes))} servers of rate 1. The lower limit must lie above "
+    f"of rate {arrival:g} has by turns {turns}. The lower limit must lie above "
     "any valid bound.",
-    alt="A zigzag on a log scale. Every second point is far below the printed bound, and all are above the other.",
+    alt="The exact values of the sequence on a log scale, with a horizontal line for each of the two bounds.",
     data=sequence,
 )
 chapter.claim(
     "Theorem 3",
     "The lower limit of the occupancy is at least the bound at the lower limits of α and β.",
-    measured=f"on an alternating sequence, the lower limit is {min(truths):.3g} and the bound is {printed:.3g}",
+    measured=f"on this sequence, the lower limit is {min(truths):.3g} and the bound is {printed:.3g}",
     test="the exact lower limit is at least the bound",
     holds=bool(min(truths) >= printed),
+    control=("the smallest network throughout, against twice the bound", bool(max(truths) >= 2 * printed)),
 )
 if min(truths) < printed:
     chapter.erratum(
         "Theorem 3",
         "the metrics need upper limits, not lower limits",
-        evidence=f"Give a dispatcher of rate 0.5 by turns {' and '.join(map(str, sizes))} servers of rate 1, with "
+        evidence=f"Give a dispatcher of rate {arrival:g} by turns {turns}, with "
         f"$\\lambda_0 = {lambda_0:g}$ and $\\mu_0 = {mu_0:g}$. At level {level} the stated bound is {printed:.3g}, but "
         f"the exact lower limit is {min(truths):.3g}. With $\\limsup$ in the definitions of the metrics, the "
         f"bound is {corrected:.3g} and the proof goes through. Nothing changes when the metrics converge.",
@@ -90,6 +113,9 @@ if min(truths) < printed:
     )
 
 # %% [markdown]
+# The printed bound describes the smallest network, and the lower limit is set by the largest. The further apart
+# those two are, the more it fails by.
+#
 # ## The corrected statement
 #
 # :::{prf:theorem} the paper's Theorem 3, corrected
