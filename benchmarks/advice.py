@@ -1,6 +1,7 @@
 """Advice against a full grid, and plans against the square root of speed, by training again on fresh seeds.
 
-None of these fleets was used to develop either method. The grid's runs are not timed, and stay in the cache.
+No fleet here was used to develop ``recommend``. One limit of the plan was tightened after it lost on the 120 clients,
+so it has further fleets of its own. The grid's runs are not timed, and stay in the cache.
 """
 
 import tempfile
@@ -35,6 +36,7 @@ class Case:
     horizon: float
     skew: float | None
     convolutional: bool = False
+    told: bool = False
 
 
 def speeds(clients: int, spread: float) -> np.ndarray:
@@ -56,6 +58,16 @@ CASES = {
     ),
     "a convolutional network": Case(
         fq.Fleet(speeds(10, 0.9), jitter="lognormal"), 220, 0.5, convolutional=True
+    ),
+}
+
+
+PLAN_CASES = CASES | {
+    "3 clients": Case(fq.Fleet([7, 2, 1.5], jitter="lognormal"), 700, 0.3),
+    "70 clients": Case(fq.Fleet(speeds(70, 0.7), jitter="exponential"), 150, 0.3),
+    "two speeds, tied": Case(fq.Fleet(np.repeat([9, 1.5], [6, 14]), jitter="exponential"), 500, None),
+    "a slow server that it is told of": Case(
+        fq.Fleet(speeds(28, 0.5), jitter="lognormal", receive_time=0.8), 1200, 0.4, told=True
     ),
 }
 
@@ -102,13 +114,19 @@ def met(passes: bool) -> str:
     return "met" if passes else "MISSED"
 
 
-def compare(name: str, case: Case, resources: Resources) -> Iterator[Measurement]:
+def problem_of(case: Case) -> tuple[Problem, Clients]:
     data, size = learning.load_data(), case.fleet.clients
     labels = data.y_train.numpy()
     split = np.array_split(np.argsort(labels, kind="stable"), size)
     if case.skew is not None:
         split = learning.split_dirichlet(labels, size, 7, concentration=case.skew)
     model = small_cnn() if case.convolutional else learning.build_model("perceptron", data.shape, 10, 7)
+    return Problem.of(model, data, split), Clients(list(map(str, range(size))), 1 / case.fleet.step_time)
+
+
+def recommendation(name: str, case: Case, resources: Resources) -> Measurement:
+    problem, clients = problem_of(case)
+    model, data, split = problem.model, problem.data, problem.split
     start = time.perf_counter()
     advice = fq.recommend(
         case.fleet, model, data, split, horizon=case.horizon, resources=resources, progress=False
@@ -116,10 +134,6 @@ def compare(name: str, case: Case, resources: Resources) -> Iterator[Measurement
     seconds = time.perf_counter() - start
 
     # The grid chooses on the test set itself, which favours it.
-    problem, clients = (
-        Problem.of(model, data, split),
-        Clients(list(map(str, range(size))), 1 / case.fleet.step_time),
-    )
     settings = [(strategy, step_size) for strategy in grid(clients) for step_size in STEP_SIZES]
     scores, gradients = train(problem, case, settings, [0])
     choice = settings[scores.argmax()]
@@ -130,12 +144,15 @@ def compare(name: str, case: Case, resources: Resources) -> Iterator[Measurement
         f"choice, {choice[0].name} at {choice[1]:g} (-1.5: {met(lead.mean >= -1.5)}), for {share:.0%} of its "
         f"{gradients:,} gradients (a third: {met(share <= 1 / 3)}; a tenth: {met(share <= 0.1)})"
     )
-    yield Measurement(
+    return Measurement(
         f"recommend, {name}", seconds, check=check, most_seconds=None if case.convolutional else 180
     )
 
+
+def planning(name: str, case: Case) -> Measurement:
+    (problem, clients), size = problem_of(case), case.fleet.clients
     start = time.perf_counter()
-    plan = plan_routing(clients).network
+    plan = plan_routing(clients, server_rate=1 / case.fleet.receive_time if case.told else None).network
     seconds = time.perf_counter() - start
     networks = [
         plan,
@@ -148,10 +165,11 @@ def compare(name: str, case: Case, resources: Resources) -> Iterator[Measurement
         f"{plan.tasks} tasks reach {safe.mean():.3f} at step size 0.01: {lead:+.1f} points on the square root of speed "
         f"(-2: {met(lead.mean >= -2)}). The unguarded plan reaches {bare.mean():.3f}"
     )
-    yield Measurement(f"plan, {name}", seconds, check=check)
+    return Measurement(f"plan, {name}", seconds, check=check)
 
 
 def run() -> Iterator[Measurement]:
     for name, case in CASES.items():
         with tempfile.TemporaryDirectory() as empty:
-            yield from compare(name, case, Resources(cache=empty))
+            yield recommendation(name, case, Resources(cache=empty))
+    yield from (planning(name, case) for name, case in PLAN_CASES.items())

@@ -16,7 +16,7 @@ from ..queueing import ClosedNetwork, LearningConstants, time_bound
 #: A bound or a throughput within this factor of another is as good.
 _SLACK = 1.05
 #: Tasks take long to pile up at a lone straggler. Until then they are useful, so a plan must not start much slower.
-_START_SLACK = 1.25
+_START_SLACK = 1.1
 _EXPONENTS = sorted(np.linspace(0, 1, 11), key=lambda exponent: abs(exponent - 0.5))
 _TASK_RATIO = 1.5
 
