@@ -48,6 +48,7 @@ parts:
       - file: book/howto/strategy
       - file: book/howto/bounds
       - file: book/howto/train
+      - file: book/howto/finetune
       - file: book/howto/run
   - caption: Reference
     chapters:

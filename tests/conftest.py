@@ -2,6 +2,9 @@ import os
 
 import pytest
 
+# For fixtures of a wider scope, which are set up before the one below.
+os.environ["FEDQUEUE_DEVICE"] = "cpu"
+
 
 @pytest.fixture(autouse=True)
 def _private_settings(tmp_path_factory, monkeypatch):
