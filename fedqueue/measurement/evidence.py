@@ -1,7 +1,7 @@
 """Reads the logs for a prediction, refuses those that cannot support one, and measures each."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -94,7 +94,18 @@ def read_logs(logs: Any, options: dict[str, Any]) -> dict[str, pd.DataFrame]:
         if "event" not in frame:
             frame = _as_events(frame)
         frames[label] = frame if set(COLUMNS) <= set(frame) else log_of([frame], {}, refuse_mixture=True)
-    return frames
+    return dict(zip(frames, _numbered_alike(frames.values()), strict=True))
+
+
+def _numbered_alike(frames: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
+    """A log numbers its named clients as they appear. Logs of the same clients take the first one's numbers."""
+    known: dict[frozenset[str], dict[str, int]] = {}
+    for frame in frames:
+        if "name" in frame and frame["name"].nunique() == frame["client"].nunique():
+            names = frame["name"].astype(str)
+            own = dict(zip(names, frame["client"], strict=True))
+            frame = frame.assign(client=names.map(known.setdefault(frozenset(own), own)))
+        yield frame
 
 
 def _as_events(timings: pd.DataFrame) -> pd.DataFrame:

@@ -144,7 +144,9 @@ def _broadcasts(downloads: Transfers, up: Sharing, tolerance: float) -> tuple[Sh
     down = borrowed(lone, "total")
     if _agree(down, up) and down.seconds <= 3 * np.median(lone):
         scatter = np.abs(up.transfers.end - up.transfers.start - lone)[up.transfers.isolated]
-        return down, down.clear and down.seconds > (scatter.mean() if scatter.size else 0.0)
+        # The longest of several random delays is fairly steady too, so the fit must be close.
+        close = down.clear and down.explained >= (0.85 if scatter.size else 0.95)
+        return down, close and down.seconds > (scatter.mean() if scatter.size else 0.0)
     other = borrowed(up.transfers.delay(up.seconds if up.clear else 0.0).clip(0), "delay")
     # A private delay would repeat for each client. On a shared link the order varies, but not the last end.
     seconds = (downloads.end - downloads.start)[np.isfinite(downloads.end)]

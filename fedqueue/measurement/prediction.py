@@ -19,8 +19,8 @@ from .links import TCP_SHARE
 from .system import System
 from .training_times import training_times
 
-#: What no simulation here covers, as shares of a real run's duration: anything, and TCP's time-outs.
-_UNMODELLED, _STALLS = 0.03, 0.08
+#: What no doubt covers, as shares of the duration: in a log without noise, in a real one, and through TCP.
+_ROUGH, _UNMODELLED, _STALLS = 0.019, 0.04, 0.08
 #: A doubt is spelt out from this share of the duration on.
 _WORTH_SAYING = 0.02
 
@@ -155,7 +155,7 @@ def _predict(
     system: System, strategy: Strategy, clients: int, updates: int, seed: int, effort: float = 1.0
 ) -> Prediction:
     simulated = min(updates, max(6000, min(8 * clients, 16_000), 3 * clients))
-    repeats = int(np.clip(effort * 16_000 / (simulated + clients), 1, 12))
+    repeats = int(np.clip(effort * 16_000 / (simulated + clients), 1, 8))
     # No one share of the link is TCP's, and each has waves of its own, so the seeds take different ones.
     shares = TCP_SHARE + 0.3 * ((0.5 + 0.618 * np.arange(repeats)) % 1 - 0.5)
 
@@ -166,7 +166,7 @@ def _predict(
     def log_makespans(runs: Iterable[Run]) -> Floats:
         return np.log([_makespan(run, updates) for run in runs])
 
-    first = simulate(0)
+    first = simulate(0, names=system.names(clients))
     central = np.r_[log_makespans([first]), log_makespans(map(simulate, range(1, repeats)))]
     rows, paired = {}, math.ceil(repeats / 4)
     for name, cases, remedy in system.doubts(clients, first.makespan, simulated):
@@ -174,8 +174,8 @@ def _predict(
             np.mean(log_makespans(simulate(k, **case) for k in range(paired)) - central[:paired])
             for case in cases
         ]
-        rows[name] = (-min(0.0, *shifts), max(0.0, *shifts), remedy)
-    chance, draws = np.random.default_rng(seed), max(repeats, 2 if clients > 20_000 else 5)
+        rows[name] = (abs(min(0.0, *shifts)), max(0.0, *shifts), remedy)
+    chance, draws = np.random.default_rng(seed), 2 if clients > 20_000 else 6
     errors = system.training.error if system.step_time is None else np.zeros(1)
     speeds = (np.resize(chance.lognormal(0, errors), clients) for _ in range(draws))
     scattered = log_makespans(simulate(k, speed=each, share=TCP_SHARE) for k, each in enumerate(speeds))
@@ -185,14 +185,10 @@ def _predict(
         margin,
         "Jobs vary, in the logs and in the run. Longer logs remove the first part.",
     )
-    if any(log.drift for log in system.logs):
-        stalls = _STALLS if system.link and system.link.slots is None else 0.0
-        remedy = "A real system has pauses of its own" + ", such as TCP's time-outs" * bool(stalls) + "."
-        rows["what is not modelled"] = (
-            math.hypot(_UNMODELLED, stalls / 2),
-            math.hypot(_UNMODELLED, stalls),
-            remedy,
-        )
+    usual = _UNMODELLED if any(log.drift for log in system.logs) else _ROUGH
+    stalls = _STALLS if system.link and system.link.slots is None else 0.0
+    remedy = "A real system has pauses of its own" + ", such as TCP's time-outs" * bool(stalls) + "."
+    rows["what is not modelled"] = (math.hypot(usual, stalls / 2), math.hypot(usual, stalls), remedy)
     doubts = pd.DataFrame.from_dict(rows, "index", columns=["shorter", "longer", "remedy"]).rename_axis(
         "doubt"
     )
@@ -245,6 +241,8 @@ def _notes(system: System, strategy: Strategy, clients: int) -> Iterator[str]:
         yield f"The clients are taken to be copies of the {len(training.step_time):,} in {_listed(training.logs)}."
     if training.cores < math.inf:
         yield f"All the clients share {training.cores:g} core{'s' * (training.cores != 1)}, however many they are."
+    elif clients > training.logs[0].clients:
+        yield "Each is taken to have a core of its own. If they will share one machine, give its cores."
     for log in system.logs:
         if log.kind and system.kind and log.kind != system.kind:
             yield (

@@ -39,6 +39,8 @@ class Trace:
     @property
     def strategy(self) -> Strategy:
         """The simulator's version of the strategy that ran."""
+        if "compass" not in self.settings:
+            return FedAvg() if self.settings["strategy"] == "FedAvg" else FedAsync()
         compass = FedCompass(**self.settings["compass"])
         others = {"FedAvg": FedAvg(compass.max_steps), "FedAsync": FedAsync(compass.max_steps)}
         return others.get(self.settings["strategy"], compass)

@@ -82,6 +82,7 @@ class System:
         link: Link | None = None,
         server: float = 1.0,
         growth: int = 1,
+        names: Sequence[str] | None = None,
         **costs: float,
     ) -> Fleet:
         """The likeliest fleet, or with keywords one of the others that the logs allow."""
@@ -97,7 +98,15 @@ class System:
             settings |= link.settings(clients, share)
         if self.training.cores < clients:
             settings["sites"] = [Site(clients, name="host", cores=self.training.cores)]
-        return Fleet(np.resize(step_time, clients) * speed, **self.training.jitter(jitter), **settings)
+        return Fleet(
+            np.resize(step_time, clients) * speed, names=names, **self.training.jitter(jitter), **settings
+        )
+
+    def names(self, clients: int) -> Sequence[str] | None:
+        """The logged clients' names, repeated as :meth:`Fleet.scaled` does."""
+        logged = self.training.logs[0].fleet
+        speeds = self.training.step_time if self.step_time is None else self.step_time
+        return logged.scaled(clients).names if logged.names and len(speeds) in (1, logged.clients) else None
 
     def _cost(self, name: str) -> float:
         return float(np.mean([log.server[name] for log in self.base]))

@@ -19,6 +19,9 @@ def main() -> None:
     parser.add_argument("--strategies", nargs="+", choices=STRATEGIES, default=STRATEGIES)
     parser.add_argument("--repeats", nargs="+", type=int, default=[1, 2], help="which repeats (default: 1 2)")
     parser.add_argument("--out", type=Path, default=data_folder() / "traces", help="files there are replaced")
+    parser.add_argument(
+        "--images", default="cifar10", help="an .npz file for the cases vit-*, not a download"
+    )
     parser.add_argument("--scheduler", action="store_true", help="only check FedCompass, under a fake clock")
     options = parser.parse_args()
     if not hasattr(os, "fork"):
@@ -35,7 +38,7 @@ def main() -> None:
     from .record import record
 
     for repeat, case, strategy in product(options.repeats, options.cases, options.strategies):
-        setup = replace(CASES[case], strategy=strategy, repeat=repeat)
+        setup = replace(CASES[case], strategy=strategy, repeat=repeat, images=options.images)
         print(f"{setup.name}: makespan {record(setup, options.out.resolve()):.3f} s", flush=True)
 
 

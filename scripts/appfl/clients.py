@@ -3,25 +3,18 @@
 import json
 import math
 import threading
-from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from pathlib import Path
 from typing import Any
 
 import grpc._common
 import numpy as np
-import torch
 from appfl.comm.grpc import GRPCClientCommunicator
-from sklearn.datasets import load_digits
 
 from fedqueue.measurement import Recorder
 
-from .model import perceptron
 from .plan import COMPASS, JITTER, MESSAGE_BYTES, Setup
-
-Weights = dict[str, torch.Tensor]
-Work = Callable[[Weights, int], Weights]
-_HELD_OUT = 300
+from .training import Weights, Work, accuracy, training
 
 
 def timed_wait(step_time: float, random: np.random.Generator, over: threading.Event) -> Work:
@@ -31,27 +24,6 @@ def timed_wait(step_time: float, random: np.random.Generator, over: threading.Ev
     def work(weights: Weights, steps: int) -> Weights:
         over.wait(steps * step_time * random.lognormal(-variance / 2, math.sqrt(variance)))
         return weights
-
-    return work
-
-
-def training(setup: Setup, client: int, random: np.random.Generator) -> Work:
-    """SGD on a share of scikit-learn's digits. Clients differ in speed because their batches differ in size."""
-    images, labels = (part[_HELD_OUT:][client :: setup.clients] for part in _digits())
-    network = perceptron(setup.width)
-    optimizer = torch.optim.SGD(network.parameters(), lr=0.1)
-
-    def work(weights: Weights, steps: int) -> Weights:
-        network.load_state_dict(weights)
-        for _ in range(steps):
-            batch = torch.from_numpy(random.integers(len(labels), size=256 * (client + 2)))
-            optimizer.zero_grad()
-            torch.nn.functional.cross_entropy(network(images[batch]), labels[batch]).backward()
-            optimizer.step()
-        local = network.state_dict()
-        if setup.strategy == "FedCompass":
-            return {name: weights[name] - local[name] for name in local}
-        return local
 
     return work
 
@@ -89,16 +61,4 @@ def run_clients(setup: Setup, address: str, log: Path) -> None:
     ]
     recorder.save(log)
     if setup.trains:
-        log.with_suffix(".json").write_text(json.dumps({"accuracy": _accuracy(setup, results[-1])}))
-
-
-def _digits() -> tuple[torch.Tensor, torch.Tensor]:
-    images, labels = load_digits(return_X_y=True)
-    return torch.tensor(images / 16, dtype=torch.float32), torch.tensor(labels)
-
-
-def _accuracy(setup: Setup, weights: Any) -> float:
-    images, labels = (part[:_HELD_OUT] for part in _digits())
-    network = perceptron(setup.width)
-    network.load_state_dict(weights)
-    return round((network(images).argmax(1) == labels).double().mean().item(), 4)
+        log.with_suffix(".json").write_text(json.dumps({"accuracy": accuracy(setup, results[-1] or {})}))

@@ -27,6 +27,8 @@ class Setup:
         strategy: One of ``STRATEGIES``.
         repeat: Counts from 1, and with the name seeds the jitter.
         width: The hidden units of the model.
+        model: Its name in ``model.py``.
+        images: What the transformer trains on: ``cifar10``, or a file for ``fedqueue.learning.load_data``.
     """
 
     case: str
@@ -37,6 +39,8 @@ class Setup:
     strategy: str = ""
     repeat: int = 1
     width: int = 128
+    model: str = "perceptron"
+    images: str = "cifar10"
 
     @property
     def name(self) -> str:
@@ -66,11 +70,18 @@ CASES = {
         Setup("small", 8, 30, 0.02),
         Setup("probe", 8, 80, 0.00001),
         Setup("probe-heavy", 8, 4, 0.02, server="heavy"),
+        # Second sizes, which show how the server's cost grows.
+        Setup("probe-32", 32, 20, 0.00001),
+        Setup("probe-128", 128, 8, 0.00001),
+        Setup("probe-heavy-16", 16, 3, 0.02, server="heavy"),
         # Large runs, to be predicted.
         Setup("medium", 64, 16, 0.08),
         Setup("large", 1000, 3, 1.0),
         Setup("heavy", 32, 4, 0.1, server="heavy"),
         Setup("flooded", 1000, 2, 0.1),
         Setup("training", 4, 24, None),
+        # The paper's workload, at a size that one core can train: a small run, and one to be predicted.
+        Setup("vit-4", 4, 10, None, width=64, model="VisionTransformer"),
+        Setup("vit-16", 16, 7, None, width=64, model="VisionTransformer"),
     )
 }

@@ -16,20 +16,24 @@ from pathlib import Path
 
 import torch
 
-from fedqueue._files import replacing
-from fedqueue._machine import hardware, versions
-from fedqueue.measurement import read_log, write_log
+from fedqueue._machine import versions
+from fedqueue.measurement import read_log
+from fedqueue.measurement.real_runs import save_trace
 
 from .clients import run_clients
-from .model import perceptron
+from .model import MODELS
 from .plan import COMPASS, JITTER, Setup
 from .server import run_server
+from .training import data_of
 
 _PATIENCE = 600
 
 
 def record(setup: Setup, folder: Path) -> float:
     """Run ``setup``, write its log and settings to ``folder``, and return its makespan."""
+    # A child that is forked after torch has started threads would hang.
+    torch.set_num_threads(1)
+    data = data_of(setup.model, setup.images) if setup.trains else None
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
@@ -56,24 +60,21 @@ def record(setup: Setup, folder: Path) -> float:
                 if process.pid:
                     process.kill()
                     process.join()
-        events = read_log(*logs).round({"time": 5})
+        events = read_log(*logs)
         outcome = json.loads(logs[1].with_suffix(".json").read_text()) if setup.trains else {}
     settings = {
-        "format": "fedqueue trace 1",
         **asdict(setup),
         **outcome,
+        "images": Path(setup.images).name if setup.model != "perceptron" else None,
+        "training_rows": None if data is None else len(data.y_train),
         "updates": setup.updates,
         "jitter": None if setup.trains else JITTER,
         "compass": {name: value for name, value in vars(COMPASS).items() if name not in ("mixing", "weight")},
-        "model_bytes": sum(4 * weights.numel() for weights in perceptron(setup.width).parameters()),
-        "hardware": hardware(),
+        "model_bytes": sum(4 * weights.numel() for weights in MODELS[setup.model](setup.width).parameters()),
         "versions": versions("appfl", "grpcio", "torch"),
         "step_time": setup.step_time,
     }
-    write_log(events, folder / f"{setup.name}.csv.gz")
-    with replacing(folder / f"{setup.name}.json") as path:
-        path.write_text(json.dumps(settings) + "\n")
-    return float(events["time"][events["event"] == "aggregate"].max())
+    return save_trace(events, settings, folder / setup.name).makespan
 
 
 def _child(
@@ -89,7 +90,6 @@ def _child(
         if hasattr(os, "sched_setaffinity"):
             cores = sorted(os.sched_getaffinity(0))
             os.sched_setaffinity(0, {cores[core % len(cores)]})
-        torch.set_num_threads(1)
         # Otherwise every thread that waits for the interpreter wakes 200 times a second.
         sys.setswitchinterval(1.0)
         _set_collection(heavy=role is run_server and setup.server == "heavy")

@@ -63,7 +63,7 @@ class RecordedAgent(ServerAgent):
         scheduler, aggregator = _CLASSES[setup.strategy]
         network = {
             "model_path": model.__file__,
-            "model_name": "perceptron",
+            "model_name": setup.model,
             "model_kwargs": {"width": setup.width},
         }
         server = {

@@ -29,7 +29,7 @@ def main() -> None:
     setups = []
     for repeat, case, strategy in product(options.repeats, options.cases, options.strategies):
         large = replace(CASES[case], strategy=strategy, repeat=repeat)
-        setups += [replace(large, clients=SMALL, rounds=8), large]
+        setups += [replace(large, clients=SMALL, rounds=10), large]
 
     def run(setup: Setup) -> None:
         print(f"{setup.name}: makespan {record(setup, options.out):.3f} s", flush=True)

@@ -33,7 +33,7 @@ class Setup:
     model_bytes: int
     clients: int
     rounds: int = 4
-    queue_ms: float = 200
+    queue_ms: float = 100
     burst_bytes: int = 2**16
     congestion: str = "bbr"
     mean_step: float = 1.2
@@ -63,13 +63,13 @@ class Setup:
 CASES = {
     setup.link: setup
     for setup in (
-        Setup("50m-100k", 50, 100_000, 200),
-        Setup("50m-250k", 50, 250_000, 120),
-        Setup("120m-100k", 120, 100_000, 300),
-        Setup("120m-250k", 120, 250_000, 160),
+        Setup("60m-150k", 60, 150_000, 200),
+        Setup("60m-500k", 60, 500_000, 120, rounds=3),
+        Setup("150m-150k", 150, 150_000, 300),
+        Setup("150m-500k", 150, 500_000, 160),
         # Other kinds of link, to find where the prediction ends.
-        Setup("cubic", 50, 100_000, 200, congestion="cubic"),
-        Setup("short-queue", 50, 100_000, 200, queue_ms=20),
-        Setup("long-queue", 50, 100_000, 200, queue_ms=1000),
+        Setup("cubic", 60, 150_000, 200, congestion="cubic"),
+        Setup("short-queue", 60, 150_000, 200, queue_ms=20),
+        Setup("long-queue", 60, 150_000, 200, queue_ms=1000),
     )
 }
