@@ -1,7 +1,7 @@
 """Reads the logs for a prediction, refuses those that cannot support one, and measures each."""
 
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -76,12 +76,13 @@ def read_logs(logs: Any, options: dict[str, Any]) -> dict[str, pd.DataFrame]:
     """Each log as a frame, under its name for messages."""
     if isinstance(logs, pd.DataFrame | str | os.PathLike):
         logs = [logs]
-    if not isinstance(logs, Iterable) or not (logs := list(logs)):
+    labels = list(map(str, logs)) if isinstance(logs, Mapping) else []
+    if not isinstance(logs, Iterable) or not (logs := list(logs.values() if labels else logs)):
         raise ValueError("logs must be a list of at least one event log, each a frame or a path")
     frames = {}
     for place, log in enumerate(logs):
         if isinstance(log, pd.DataFrame):
-            label = f"logs[{place}]"
+            label = labels[place] if labels else f"logs[{place}]"
             if log.empty:
                 raise ValueError(f"{label} is empty")
         elif isinstance(log, str | os.PathLike):

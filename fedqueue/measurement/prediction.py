@@ -124,7 +124,7 @@ def predict(
 
     Args:
         logs: Event logs, as frames or paths, each of one whole run. They may differ in size, strategy and
-            length of job: each is used for what it shows best.
+            length of job: each is used for what it shows best. A dict gives frames their names in messages.
         strategy: The strategy of the run to predict.
         clients: Its clients, who repeat those of the logs. By default there are as many as were logged.
         updates: The updates that it applies.

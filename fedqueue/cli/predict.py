@@ -1,0 +1,67 @@
+"""``fedqueue predict``."""
+
+import json
+from argparse import Namespace
+from collections.abc import Iterable
+from dataclasses import MISSING, fields
+from typing import Any
+
+import pandas as pd
+
+from .. import federation
+from .._checks import choice
+from ..federation import Strategy
+from ..measurement import predict
+from ..measurement.evidence import read_logs
+from . import output
+
+_STRATEGIES = {
+    name.lower(): getattr(federation, name)
+    for name in ("FedAvg", "FedProx", "FedAsync", "FedFa", "FedBuff", "FedCompass")
+}
+
+
+def run(options: Namespace) -> None:
+    reading = output.reading(options)
+    overlap = reading.pop("overlap", None)
+    with output.staged([output.picture(options.plot), options.fleet], options.file) as scratch:
+        logs = read_logs(options.file, reading)
+        prediction = predict(
+            logs,
+            _strategy(options, logs.values()),
+            clients=options.clients,
+            updates=options.updates,
+            seed=options.seed,
+            cores=options.cores,
+            overlap=overlap,
+        )
+        if options.fleet:
+            prediction.fleet.save(scratch[options.fleet])
+        if options.plot:
+            from ..plots.prediction import duration_by_clients
+
+            output.save(duration_by_clients(prediction), scratch[options.plot], options.plot)
+    if options.json:
+        shown = ("updates", "makespan", "low", "high", "bottleneck", "notes", "doubts")
+        content = {"strategy": prediction.strategy.name, "clients": prediction.fleet.clients}
+        output.print_json("predict", content | {name: getattr(prediction, name) for name in shown})
+    else:
+        output.print_blocks(
+            str(prediction), output.paragraph(f"Wrote {', '.join(scratch)}.") if scratch else ""
+        )
+
+
+def _strategy(options: Namespace, logs: Iterable[pd.DataFrame]) -> Strategy:
+    kind = _STRATEGIES[choice("--strategy", options.strategy.lower(), _STRATEGIES)]
+    known = [each.name for each in fields(kind) if each.default is not MISSING]
+    settings: dict[str, Any] = {}
+    if "steps" in known:
+        settings["steps"] = max(int(log["steps"].max()) for log in logs) or 1
+    for name, value in [*([] if options.steps is None else [("steps", options.steps)]), *(options.set or ())]:
+        name = choice(f"a setting of {kind.__name__}", name.replace("-", "_"), known)
+        try:
+            settings[name] = json.loads(str(value).lower())
+        except ValueError:
+            settings[name] = value
+    strategy: Strategy = kind(**settings)
+    return strategy
