@@ -83,7 +83,7 @@ def generalized_async_sgd(weights, gradient, schedule, routing, step_size):
     """Return every version of the model, from the first to the last."""
     versions, n = [weights], len(routing)
     for client, sent in zip(schedule.client, schedule.base_version, strict=True):
-        # The client worked on the version that it was sent, which is stale by now.
+        # The client worked on the version that it was sent, stale by now.
         stale_gradient = gradient(client, versions[sent])
         # A client that reports half as often counts twice as much.
         step = step_size / (n * routing[client])
@@ -111,7 +111,11 @@ def generalized_async_sgd(weights, gradient, schedule, routing, step_size):
 # %%
 def bowl(clients, gap):
     return Quadratic.with_constants(
-        clients, gap=gap, curvatures=curvatures, noise=noise, dissimilarity=dissimilarity
+        clients,
+        gap=gap,
+        curvatures=curvatures,
+        noise=noise,
+        dissimilarity=dissimilarity,
     )
 
 
@@ -122,11 +126,16 @@ step = 0.99 * max_step_size(network, problem.smoothness)
 rng = np.random.default_rng(seed)
 
 versions = generalized_async_sgd(
-    problem.start, lambda i, w: problem.gradient(i, w, rng), schedule, network.routing, step
+    problem.start,
+    lambda i, w: problem.gradient(i, w, rng),
+    schedule,
+    network.routing,
+    step,
 )
 bound = fq.round_bound(network, problem.constants(step, rounds)).value
 print(problem)
-print(f"mean squared gradient {problem.squared_gradient(versions).mean():,.1f}, G = {bound:,.1f}")
+error = problem.squared_gradient(versions).mean()
+print(f"mean squared gradient {error:,.0f}, against 8 G = {8 * bound:,.0f}")
 
 # %% [markdown]
 # ## Are the bounds true?
@@ -137,6 +146,13 @@ print(f"mean squared gradient {problem.squared_gradient(versions).mean():,.1f}, 
 # \frac{1}{T + 1} \sum_{t=0}^T \E \|\nabla f(w_t)\|^2 \le 8G, \qquad
 # \frac{1}{T + 1} \sum_{t=0}^T \bar\tau_t\, \E \|\nabla f(w_t)\|^2 \le 8H.
 # $$ (two-inequalities)
+#
+# The limit is that of the paper's appendix C, which `max_step_size` computes:
+#
+# $$
+# \eta_{\max} = \frac{1}{4L} \min \left\{ \frac{n}{m} \Bigl( \sum_j \mu_j \sum_i \frac{1}{\mu_i p_i^2}
+#   \Bigr)^{-1/2}, \; \frac{2 n^2}{\sum_i 1 / p_i} \right\}.
+# $$ (largest-step)
 #
 # `measure_convergence` repeats the run above, and measures both left sides. We vary the routing, the tasks and
 # the step. A start far from the optimum tests the first term of $G$; a start at the optimum leaves the other two.
@@ -150,11 +166,11 @@ routings = {
 }
 starts = {"far": problem, "at the optimum": bowl(len(rates), gap=0)}
 
-grid = {}
+grid, repeated = {}, {"runs": runs, "seed": seed}
 for name, tasks, start in itertools.product(routings, task_counts, starts):
     member = fq.ClosedNetwork(rates, routings[name], tasks)
     steps = np.array(step_fractions) * max_step_size(member, problem.smoothness)
-    found = measure_convergence(member, starts[start], steps, rounds, runs=runs, seed=seed)
+    found = measure_convergence(member, starts[start], steps, rounds, **repeated)
     grid[name, tasks, start] = member, found
 
 # %% tags=["hide-input"]
@@ -258,15 +274,18 @@ uncorrected = InverseRouting([1 / network.clients] * network.clients)
 
 def shrinking(decay, runs, rule=None):
     gap = 10 * variance * step * lengths[0] if decay > 0.5 else 0
-    start, steps = bowl(network.clients, gap), step * (lengths[0] / lengths) ** decay
+    start = bowl(network.clients, gap)
+    steps = step * (lengths[0] / lengths) ** decay
+    options = {"runs": runs, "rule": rule, "seed": seed}
     return [
-        measure_convergence(network, start, size, length, runs=runs, rule=rule, seed=seed)
+        measure_convergence(network, start, size, length, **options)
         for size, length in zip(steps, lengths, strict=True)
     ]
 
 
 falling = {decay: shrinking(decay, 4 * runs) for decay in decays}
-control = {decay: shrinking(decay, runs // 4 + 2, uncorrected) for decay in decays}
+few = runs // 4 + 2
+control = {decay: shrinking(decay, few, uncorrected) for decay in decays}
 
 # %% tags=["hide-input"]
 centred = np.log(lengths) - np.log(lengths).mean()
@@ -308,7 +327,7 @@ chapter.figure(
     "fig-convergence-rate",
     caption=r"The error of a run against its length $T$, with steps of $C / T^\alpha$, on a quadratic problem with "
     f"{network.clients} clients, balanced routing and {decay_tasks} tasks. Bands are two standard errors over "
-    f"{4 * runs} runs, and over {runs // 4 + 2} for the control.",
+    f"{4 * runs} runs, and over {few} for the control.",
     alt="On log axes the measured error falls in parallel with the bound, below it. The control's error levels off.",
     data=curves,
     seeds=[seed],
@@ -345,16 +364,22 @@ problems, networks = {}, {}
 for section, fleet in [("3.3", similar), ("4.3", clusters)]:
     problems[section] = bowl(len(fleet.rates), gap_per_round * (paper_rounds + 1))
     constants = problems[section].constants(step_size, paper_rounds)
-    networks[section] = {name: fleet.network(name) for name in ("uniform", "balanced")}
-    networks[section]["G-optimised"] = fq.optimize_routing(
-        fleet.rates, fleet.tasks, constants, "rounds"
-    ).network
-networks["4.3"]["H-optimised"] = fq.optimize_routing(fleet.rates, fleet.tasks, constants).network
+    setting = (fleet.rates, fleet.tasks, constants)
+    named = {name: fleet.network(name) for name in ("uniform", "balanced")}
+    named["G-optimised"] = fq.optimize_routing(*setting, "rounds").network
+    if fleet is clusters:
+        named["H-optimised"] = fq.optimize_routing(*setting, "time").network
+    networks[section] = named
 networks["4.3"]["H as published"] = clusters.network("H as published")
 
 bisections = max(runs // 4, 2)
 blow_up = {
-    (section, name): unstable_step_size(member, problems[section], runs=bisections, seed=seed)
+    (section, name): unstable_step_size(
+        member,
+        problems[section],
+        runs=bisections,
+        seed=seed,
+    )
     for section in networks
     for name, member in networks[section].items()
 }
@@ -429,8 +454,10 @@ if usual:
 rng = np.random.default_rng(seed)
 for section, index in itertools.product(networks, range(random_routings)):
     base = networks[section]["uniform"]
-    shares = base.rates ** rng.random() * rng.lognormal(0, rng.random(), base.clients)
-    networks[section][index] = fq.ClosedNetwork(base.rates, shares / shares.sum(), base.tasks)
+    shares = base.rates ** rng.random()
+    shares *= rng.lognormal(0, rng.random(), base.clients)
+    shares /= shares.sum()
+    networks[section][index] = fq.ClosedNetwork(base.rates, shares, base.tasks)
 
 
 def train_all(section, deadline=None, names=None, length=paper_rounds):
@@ -446,7 +473,8 @@ def train_all(section, deadline=None, names=None, length=paper_rounds):
     return results
 
 
-by_rounds, by_time, at_deadline = train_all("3.3"), train_all("4.3"), train_all("4.3", horizon)
+by_rounds, by_time = train_all("3.3"), train_all("4.3")
+at_deadline = train_all("4.3", horizon)
 
 # %% tags=["hide-input"]
 CEILING = 1e30

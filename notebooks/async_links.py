@@ -82,9 +82,17 @@ if profile == "smoke":
 constants = fq.LearningConstants(step_size=step_size, gap_per_round=gap_per_round)
 far = np.argsort(np.argsort(rates, kind="stable")) >= len(rates) - distant
 
-network = fq.ClosedNetwork(rates, "balanced", 20, delay=far * delays[0], server_rate=server_rates[0])
-print(f"{network.throughput:.3f} updates in a unit of time, with {network.queue_length.sum():.1f} tasks")
-print(f"at clients, {network.in_transit.sum():.1f} on links and {network.server_queue:.1f} at the server")
+network = fq.ClosedNetwork(
+    rates,
+    "balanced",
+    20,
+    delay=far * delays[0],
+    server_rate=server_rates[0],
+)
+print(f"{network.throughput:.3f} updates in a unit of time")
+print(f"{network.queue_length.sum():.1f} tasks at the clients")
+print(f"{network.in_transit.sum():.1f} on the links")
+print(f"{network.server_queue:.1f} at the server")
 
 # %% [markdown]
 # ## The best plan, as the bottleneck moves
@@ -95,7 +103,8 @@ print(f"at clients, {network.in_transit.sum():.1f} on links and {network.server_
 
 # %%
 def best(**overheads):
-    return fq.optimize_concurrency(rates, constants, max_tasks, **overheads).network
+    optimum = fq.optimize_concurrency(rates, constants, max_tasks, **overheads)
+    return optimum.network
 
 
 instant = best()
@@ -173,12 +182,13 @@ cases = {
     f"all links of delay {delays[-1]:g}": best(delay=delays[-1]),
     f"server rate {server_rates[-1]:g}": slowest,
 }
-plans = {(case, name): plan for case in cases for name, plan in plans_for(cases[case]).items()}
-trained = {
-    key: measure_convergence(plan, problem, step_size, rounds, runs=runs, seed=seed)
-    for key, plan in plans.items()
-}
-limits = {key: unstable_step_size(plan, problem, runs=2, seed=seed) for key, plan in plans.items()}
+plans, trained, limits = {}, {}, {}
+for case, true in cases.items():
+    for name, plan in plans_for(true).items():
+        key, setting = (case, name), (plan, problem, step_size, rounds)
+        plans[key] = plan
+        trained[key] = measure_convergence(*setting, runs=runs, seed=seed)
+        limits[key] = unstable_step_size(plan, problem, runs=2, seed=seed)
 
 # %% tags=["hide-input"]
 rows = {
@@ -197,7 +207,7 @@ chapter.table(table, {"H": ",.1f", "trained (95%)": ",.0f"}, 2)
 for case in cases:
     h = table.loc[case, "H"] / table.loc[(case, "best"), "H"]
     errors = {name: np.minimum(trained[case, name].weighted, 1e30) for name in h.index}
-    outcome = {True: "worse than", False: "better than", None: "not clearly differently from"}
+    outcome = {True: "worse than", False: "better than", None: "with no clear difference from"}
     blind, retuned = (
         outcome[Interval.of(errors[name] - errors["best"], comparisons=6).above()]
         if h[name] != 1
@@ -206,7 +216,7 @@ for case in cases:
     )
     chapter.say(
         f"**With {case}**, ignoring it multiplies $H$ by {h.iloc[0]:.2f}, and trains {blind} the best plan. "
-        f"Retuning the tasks alone leaves a factor of {h.iloc[1]:.2f}, and trains {retuned} it."
+        f"Retuning the tasks alone leaves a factor of {h.iloc[1]:.2f}, and trains {retuned} that plan."
     )
 
 unstable = [case for case in cases if limits[case, "best"].mean() < step_size]
@@ -228,11 +238,13 @@ if unstable:
 # give it the best plan for the longest delay.
 
 # %%
-fleet = fq.Fleet(1 / longest.rates, jitter="exponential", latency=longest.delay / 2)
+one_way = longest.delay / 2
+fleet = fq.Fleet(1 / longest.rates, jitter="exponential", latency=one_way)
 strategy = GeneralizedAsyncSGD(longest.routing, longest.tasks)
-schedules = [
-    fq.simulate_federation(fleet, strategy, updates=updates, seed=seed + run).schedule for run in range(5)
-]
+schedules = []
+for run in range(seed, seed + 5):
+    result = fq.simulate_federation(fleet, strategy, updates=updates, seed=run)
+    schedules.append(result.schedule)
 
 # %% tags=["hide-input"]
 skip, quickest = updates // 4, np.argsort(rates, kind="stable")[-1]

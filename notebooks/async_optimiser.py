@@ -56,7 +56,8 @@ constants = fq.LearningConstants(step_size=step_size)
 
 best = fq.optimize_routing(rates, tasks, constants, objective="time")
 joint = fq.optimize_concurrency(rates, constants, max_tasks)
-path = adam_path(rates, tasks, constants, "time", steps=steps, learning_rate=learning_rate)
+adam = {"steps": steps, "learning_rate": learning_rate}
+path = adam_path(rates, tasks, constants, "time", **adam)
 best
 
 # %% tags=["hide-input"]
@@ -152,7 +153,7 @@ optimum = fq.optimize_routing(*problem)
 
 favouring = 0.5 * np.eye(similar_clients) + 0.5 / similar_clients
 minima = [fq.optimize_routing(*problem, start=p).value for p in favouring]
-descent = adam_path(*problem, steps=steps, learning_rate=learning_rate)
+descent = adam_path(*problem, **adam)
 
 # %% tags=["hide-input"]
 plain = {name: fq.round_bound(similar.network(name), varying).value for name in ("uniform", "balanced")}

@@ -54,11 +54,12 @@ if routing == [0.08, 0.12, 0.15, 0.15, 0.25, 0.25] and len(rates) != 6:
 
 # %%
 network = fq.ClosedNetwork(rates, routing, tasks)
-measured = estimate_network(network, delay_rounds, runs=runs, service=service, seed=seed)
+options = {"runs": runs, "service": service, "seed": seed}
+measured = estimate_network(network, delay_rounds, **options)
 
 sizes = sorted(task_counts)
 family = [fq.ClosedNetwork(rates, routing, size) for size in sizes]
-by_size = [estimate_network(one, throughput_rounds, runs=runs, service=service, seed=seed) for one in family]
+by_size = [estimate_network(one, throughput_rounds, **options) for one in family]
 
 # %% tags=["hide-input"]
 points = pd.DataFrame(
@@ -144,13 +145,16 @@ for source, says, name in [
 
 # %%
 small = fq.ClosedNetwork([1, 2, 4], [0.2, 0.3, 0.5], tasks=6)
-states = np.array([x for x in itertools.product(range(6), repeat=3) if sum(x) == 5])
+triples = itertools.product(range(6), repeat=3)
+states = np.array([x for x in triples if sum(x) == 5])
 law = np.array([small.probability(x) for x in states])
 
 # Scaling a load by 1 + h is the same as dividing that client's speed by it.
 h = 1e-6
-nudged = [fq.ClosedNetwork(small.rates / (1 + h * unit), small.routing, 6) for unit in np.eye(3)]
-slopes = np.array([(other.relative_delay - small.relative_delay) / h for other in nudged])
+slopes = np.empty((3, 3))
+for client, unit in enumerate(np.eye(3)):
+    nudged = fq.ClosedNetwork(small.rates / (1 + h * unit), small.routing, 6)
+    slopes[client] = (nudged.relative_delay - small.relative_delay) / h
 
 # %% tags=["hide-input"]
 index = {tuple(state): place for place, state in enumerate(states)}

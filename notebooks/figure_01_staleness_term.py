@@ -47,7 +47,8 @@ shares = pd.Index(np.arange(1, 1000) / 1000, name="share of the slow client")
 
 
 def terms_of_g(fast_rate):
-    networks = [fq.ClosedNetwork([slow_rate, fast_rate], [p, 1 - p], tasks) for p in shares]
+    rates = [slow_rate, fast_rate]
+    networks = [fq.ClosedNetwork(rates, [p, 1 - p], tasks) for p in shares]
     terms = [fq.round_bound(network, constants).terms for network in networks]
     return pd.DataFrame(terms, shares, ["start", "variance", "staleness"])
 

@@ -49,13 +49,14 @@ chapter = Chapter(
 
 # %%
 rates = np.exp(np.arange(1, clients + 1) / speed_scale)
-networks = [fq.ClosedNetwork(rates, "uniform", tasks) for tasks in range(1, max_tasks + 1)]
+counts = range(1, max_tasks + 1)
+networks = [fq.ClosedNetwork(rates, "uniform", tasks) for tasks in counts]
 
 
 def bounds(bound, gap):
-    table = {}
+    table, problem = {}, (smoothness, noise, dissimilarity, gap)
     for size in sorted(step_sizes):
-        constants = fq.LearningConstants(size, smoothness, noise, dissimilarity, gap)
+        constants = fq.LearningConstants(size, *problem)
         table[size] = [bound(network, constants).value for network in networks]
     return pd.DataFrame(table, pd.RangeIndex(1, max_tasks + 1, name="tasks"))
 
