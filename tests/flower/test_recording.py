@@ -9,7 +9,7 @@ import fedqueue as fq
 from fedqueue.federation import GeneralizedAsyncSGD, check_log, job_table, schedule_of
 from fedqueue.flower import RecordingGrid, serve
 from fedqueue.measurement import calibrate, read_log
-from tests.flower.grid import TIME, MemoryGrid, Node, pulling_app, three_nodes, weights, zeros
+from tests.flower.grid import TIME, MemoryGrid, Node, pulling_app, reply_with, three_nodes, weights, zeros
 
 
 def flowers_fedavg(grid, rounds=4, **options):
@@ -65,7 +65,37 @@ def test_a_node_whose_clock_is_wrong_keeps_its_durations():
 def test_a_wait_in_a_nodes_queue_is_not_taken_for_latency():
     strategy = GeneralizedAsyncSGD([0.4, 0.3, 0.3], tasks=6)
     fleet = calibrate(
-        serve(MemoryGrid(*three_nodes(), latency=1.0), zeros(), strategy, 0.1, updates=30).events
+        serve(MemoryGrid(*three_nodes(), latency=1.0), zeros(), strategy, 0.1, updates=30).events,
+        overlap="queued",
     )
     assert fleet.step_time == pytest.approx([1.0, 2.3, 4.9], rel=0.02)
     assert fleet.latency == pytest.approx([1.0] * 3, abs=0.1)
+
+
+@pytest.mark.parametrize("source", ["Flower's FedAvg", "serve", "serve, with faults", "an unchanged app"])
+def test_a_log_predicts_a_longer_run_of_another_strategy(source):
+    def grid(**third):
+        TIME.now = 0.0
+        return MemoryGrid(*three_nodes(**third), latency=0.0 if "unchanged" in source else 1.5)
+
+    if source == "Flower's FedAvg":
+        flowers_fedavg(RecordingGrid(grid(), "events.csv"), fraction_evaluate=0.0)
+    else:
+        small = grid(mishaps={1: lambda message, _: [reply_with(message, [])]} if "faults" in source else {})
+        for node in small.nodes.values() if "unchanged" in source else ():
+            node.app = without_reports(node.app)
+        serve(small, zeros(), fq.FedAsync(2), 0.1, horizon=55, folder=".")
+    strategy = fq.FedBuff(3, buffer=2)
+    prediction = fq.predict(["events.csv"], strategy, clients=3, updates=30)
+    assert prediction.makespan == pytest.approx(
+        serve(grid(), zeros(), strategy, 0.1, updates=30).makespan, rel=0.05
+    )
+
+
+def without_reports(app):
+    def plain(message, context):
+        reply = app(message, context)
+        del reply.content["fedqueue"]
+        return reply
+
+    return plain
