@@ -2,45 +2,125 @@
 
 import argparse
 import os
+import re
 import shutil
-import subprocess
-import sys
+import tempfile
 import time
-from collections.abc import Sequence
-from concurrent.futures import ProcessPoolExecutor, as_completed
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor, as_completed
 from functools import partial
 from pathlib import Path
 
+import nbformat
 import yaml
+from filelock import FileLock
+from loky import cpu_count
+from nbformat import NotebookNode
 
+from fedqueue._checks import count
 from fedqueue._profiles import PROFILES
 
-from . import chapters, execution, ledger, parameters, prose
+from . import chapters, execution, ledger, memory, parameters, prose, rendering
 from .execution import ROOT
 from .options import add_resource_options, apply_resource_options, reported
 
 
-def build_chapter(source: Path, profile: str, out: Path) -> chapters.Page:
-    notebook = execution.read(source)
-    # Edited in place, so that the page and the download show the profile that was used.
-    cell = parameters.parameters_cell(notebook)
-    if 'profile = "laptop"' not in cell.source:
-        raise ValueError(f'{source.name} needs profile = "laptop" in its parameters cell')
-    cell.source = cell.source.replace('profile = "laptop"', f'profile = "{profile}"')
-    executed = execution.execute(notebook, out / "executed" / f"{source.stem}.ipynb")
-    return chapters.write_page(notebook, executed, source.stem, out / "source" / "notebooks")
+class Notebook:
+    """A chapter's source at one profile. ``executed`` is None until there is a current execution of it."""
+
+    def __init__(self, source: Path, profile: str) -> None:
+        self.name, self.entry, self.clean = source.stem, f"{profile}/{source.stem}", execution.read(source)
+        # Edited in place, so that the page and the download show the profile that was used.
+        cell = parameters.parameters_cell(self.clean)
+        if 'profile = "laptop"' not in cell.source:
+            raise ValueError(f'{source.name} needs profile = "laptop" in its parameters cell')
+        cell.source = cell.source.replace('profile = "laptop"', f'profile = "{profile}"')
+        self.text = nbformat.writes(chapters.numbered(self.clean))
+        self.key = memory.digest(self.text, os.environ.get("FEDQUEUE_DATA"))
+        kept = memory.recall(self.entry, self.key)
+        self.executed: NotebookNode | None = kept and nbformat.from_dict(kept)
+
+    def expected_seconds(self) -> float:
+        """What it took last time. For a first build, chapters that train are the long ones."""
+        if last := memory.latest(self.entry):
+            return last["metadata"]["papermill"]["duration"]
+        trains = re.search(r"fedqueue\.(experiments|learning)|recommend\(", self.text)
+        return 30 * bool(trains) + len(self.text) / 1000
+
+    def execute(self, folder: Path, fork: bool) -> None:
+        started = time.time()
+        self.executed, opened = execution.execute(self.clean, folder / f"{self.name}.ipynb", fork=fork)
+        read = memory.inputs(opened)
+        # A file that was saved meanwhile may have been read before or after.
+        if not any(path.is_file() and started < path.stat().st_mtime <= time.time() for path in read):
+            memory.keep(self.entry, self.key, self.executed, read)
 
 
-def build_chapters(sources: Sequence[Path], profile: str, out: Path, jobs: int) -> list[chapters.Page]:
-    """Every chapter is tried, so that one build reports all failures."""
-    with ProcessPoolExecutor(jobs) as pool:
-        futures = {pool.submit(build_chapter, source, profile, out): source for source in sources}
-        for done, future in enumerate(as_completed(futures), 1):
-            outcome = "failed" if future.exception() else f"{future.result().seconds:.0f} s"
-            print(f"[{done}/{len(sources)}] {futures[future].stem}: {outcome}", flush=True)
-    if errors := [str(future.exception()) for future in futures if future.exception()]:
-        raise ValueError("\n".join(errors))
-    return [future.result() for future in futures]
+def compute(notebooks: Sequence[Notebook], pages: Sequence[Path], folder: Path, jobs: int) -> None:
+    """Execute the stale chapters, longest first, and then the stale commands of the prose pages."""
+    stale = [notebook for notebook in notebooks if notebook.executed is None]
+    stale.sort(key=Notebook.expected_seconds, reverse=True)
+    print(f"{len(notebooks) - len(stale)} of {len(notebooks)} chapters are unchanged.", flush=True)
+    work = {notebook.name: partial(notebook.execute, folder, fork=len(stale) > 2) for notebook in stale}
+    for page in filter(prose.has_stale_commands, pages):
+        work[page.relative_to(ROOT).as_posix()] = partial(prose.consoles, page)
+    # Each job gets its share of the cores, so none starts workers or threads that would only take turns.
+    os.environ.setdefault("OMP_NUM_THREADS", str(max(cpu_count() // jobs, 1)))
+    os.environ["LOKY_MAX_CPU_COUNT"] = str(max(cpu_count() // min(jobs, len(stale) or 1), 1))
+    run_all(work, jobs)
+
+
+def run_all(work: Mapping[str, Callable[[], object]], jobs: int) -> None:
+    """Everything is tried, so that one build reports all failures."""
+
+    def timed(job: Callable[[], object]) -> float:
+        start = time.perf_counter()
+        job()
+        return time.perf_counter() - start
+
+    with ThreadPoolExecutor(jobs) as pool:
+        futures = {pool.submit(timed, job): name for name, job in work.items()}
+        try:
+            for done, future in enumerate(as_completed(futures), 1):
+                outcome = "failed" if future.exception() else f"{future.result():.0f} s"
+                print(f"[{done}/{len(work)}] {futures[future]}: {outcome}", flush=True)
+        except KeyboardInterrupt:
+            # Threads cannot be stopped. The kernels end with this process.
+            print("\nInterrupted. Finished chapters and runs are kept.", flush=True)
+            os._exit(130)
+    failed = {name: future.exception() for future, name in futures.items() if future.exception()}
+    lines = [
+        str(error) if isinstance(error, ValueError) else f"{name}: {error!r}"
+        for name, error in failed.items()
+    ]
+    if lines:
+        raise ValueError("\n".join(lines))
+
+
+def assemble(notebooks: Sequence[Notebook], profile: str, complete: bool, stage: Path) -> None:
+    """Write all that Jupyter Book reads, and the executed notebooks. Equal inputs give equal bytes."""
+    source, pages = stage / "source", []
+    shutil.copytree(ROOT / "book", source / "book")
+    shutil.copy(ROOT / "_config.yml", source)
+    (stage / "executed").mkdir()
+    for notebook in notebooks:
+        nbformat.write(notebook.executed, stage / "executed" / f"{notebook.name}.ipynb")
+        pages.append(
+            chapters.write_page(notebook.clean, notebook.executed, notebook.name, source / "notebooks")
+        )
+    sections = {
+        "tally": partial(ledger.tally, pages),
+        "claims": partial(ledger.claims, pages),
+        "errata": partial(ledger.errata, pages),
+        "status": partial(prose.status, pages, profile),
+        "profile": lambda: f"This copy was built with the **{profile}** profile.",
+        "api": prose.api,
+        "benchmarks": prose.benchmarks,
+    }
+    ledger.write_json(pages, profile, source / "book" / "ledger.json")
+    for page in ROOT.glob("book/**/*.md"):
+        (source / page.relative_to(ROOT)).write_text(prose.filled(page, sections), encoding="utf-8")
+    write_contents(source, complete)
 
 
 def write_contents(source: Path, complete: bool) -> None:
@@ -53,20 +133,6 @@ def write_contents(source: Path, complete: bool) -> None:
     (source / "_toc.yml").write_text(yaml.safe_dump(contents))
 
 
-def render(source: Path, html: Path, strict: bool) -> None:
-    """Run Sphinx, and replace the last book only when the new one is whole."""
-    launcher = "from jupyter_book.cli.main import main; main()"
-    flags = ["--warningiserror", "--keep-going"] * strict
-    command = [sys.executable, "-c", launcher, "build", str(source), "--quiet", *flags]
-    done = subprocess.run(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
-    made = source / "_build" / "html"
-    if done.returncode or not (made / "index.html").is_file():
-        raise ValueError(f"Jupyter Book failed:\n{done.stdout.partition('Traceback')[0] or done.stdout}")
-    print(*(line for line in done.stdout.splitlines() if "WARNING" in line or "ERROR" in line), sep="\n")
-    shutil.rmtree(html, ignore_errors=True)
-    made.rename(html)
-
-
 @reported
 def main() -> None:
     parser = argparse.ArgumentParser(prog="nox -s book --", description=__doc__)
@@ -74,7 +140,7 @@ def main() -> None:
     parser.add_argument("--only", nargs="*", metavar="NOTEBOOK", help="preview these chapters alone")
     parser.add_argument("--out", type=Path, metavar="FOLDER", help="default: _build/PROFILE")
     parser.add_argument(
-        "--jobs", type=int, help="notebooks at once (default: 2, or 1 with the paper profile)"
+        "--jobs", type=int, help="notebooks at once (default: one a core, up to 4; 1 with the paper profile)"
     )
     add_resource_options(parser)
     options = parser.parse_args()
@@ -83,35 +149,21 @@ def main() -> None:
     profile, complete = options.profile, options.only is None
     sources = execution.sources() if complete else [execution.find(name) for name in options.only]
     out = (options.out or ROOT / "_build" / (profile if complete else "preview")).resolve()
-    source, marker = out / "source", out / ".fedqueue-build"
+    marker = out / ".fedqueue-build"
     if not marker.exists() and any((out / name).exists() for name in ("source", "executed", "html")):
         raise ValueError(f"{out} has a source, executed or html folder that a build would overwrite")
-    for folder in (source, out / "executed"):
-        shutil.rmtree(folder, ignore_errors=True)
-        folder.mkdir(parents=True)
+    (out / "executed").mkdir(parents=True, exist_ok=True)
     marker.touch()
-    shutil.copytree(ROOT / "book", source / "book")
-    shutil.copy(ROOT / "_config.yml", source)
 
     start = time.perf_counter()
-    jobs = options.jobs or (1 if profile == "paper" else min(2, os.cpu_count() or 1))
-    pages = build_chapters(sources, profile, out, jobs)
-    sections = {
-        "tally": partial(ledger.tally, pages),
-        "claims": partial(ledger.claims, pages),
-        "errata": partial(ledger.errata, pages),
-        "status": partial(prose.status, pages, profile, time.perf_counter() - start),
-        "profile": lambda: f"This copy was built with the **{profile}** profile.",
-        "api": prose.api,
-        "benchmarks": prose.benchmarks,
-    }
-    print("Rendering", flush=True)
-    ledger.write_json(pages, profile, source / "book" / "ledger.json")
-    for page in source.glob("book/**/*.md"):
-        prose.fill(page, sections)
-    write_contents(source, complete)
-    render(source, out / "html", strict=complete)
-    shutil.copy(source / "book" / "ledger.json", out / "html")
+    jobs = count("--jobs", options.jobs or (1 if profile == "paper" else min(4, cpu_count())))
+    with FileLock(out / ".lock"), tempfile.TemporaryDirectory() as stage:
+        notebooks = [Notebook(source, profile) for source in dict.fromkeys(sources)]
+        compute(notebooks, sorted(ROOT.glob("book/**/*.md")), out / "executed", jobs)
+        assemble(notebooks, profile, complete, Path(stage))
+        for name in ("source", "executed"):
+            rendering.mirror(Path(stage, name), out / name)
+        rendering.render(out, strict=complete)
     print(f"Built in {time.perf_counter() - start:.0f} s. Open {out / 'html' / 'index.html'}")
 
 

@@ -50,8 +50,15 @@ def write_page(clean: NotebookNode, executed: NotebookNode, name: str, folder: P
     rendered.cells = [new_markdown_cell(f"{heading}\n\n{link}\n{opening}")]
     for cell in executed.cells[1:]:
         rendered.cells += _cells(copy.deepcopy(cell), page, folder)
-    nbformat.write(rendered, folder / f"{name}.ipynb")
+    nbformat.write(numbered(rendered), folder / f"{name}.ipynb")
     return page
+
+
+def numbered(notebook: NotebookNode) -> NotebookNode:
+    """Replace the cells' random ids, so that the same notebook is always the same file."""
+    for number, cell in enumerate(notebook.cells):
+        cell.id = f"cell-{number}"
+    return notebook
 
 
 def _record(output: NotebookNode) -> Record:

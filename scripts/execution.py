@@ -1,9 +1,10 @@
 """Finding the notebooks, and executing one with papermill."""
 
-import json
+import multiprocessing
 import os
 import sys
 import tempfile
+import threading
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -11,9 +12,35 @@ from typing import Any
 import jupytext
 import nbformat
 import papermill
+from jupyter_client import AsyncKernelManager, LocalProvisioner
+from jupyter_client.kernelspec import KernelSpec
 from nbformat import NotebookNode
 
-ROOT = Path(__file__).resolve().parents[1]
+from . import kernel
+from .memory import ROOT
+
+#: Several seconds of imports, which a forked kernel inherits.
+_PRELOADED = (
+    "ipykernel.kernelapp ipykernel.debugger networkx numba scipy.stats seaborn torch "
+    "scripts.chapters scripts.execution"
+)
+#: A kernel reports an exception by its name alone. These are ValueError and the package's kinds of it.
+_REFUSALS = (
+    "ValueError",
+    "InputError",
+    "MissingDataError",
+    "Stalled",
+    "StateSpaceError",
+    "UnstableNetworkError",
+)
+# multiprocessing polls all its children when it starts one, which is not safe from two threads.
+_CHILDREN = threading.Lock()
+
+
+class FailedError(ValueError):
+    """A cell raised. ``refusal`` is the sentence of a ValueError that came before any result was shown."""
+
+    refusal = ""
 
 
 def sources() -> list[Path]:
@@ -44,38 +71,87 @@ def read(source: Path) -> NotebookNode:
 
 
 def execute(
-    notebook: NotebookNode, target: Path, parameters: Mapping[str, Any] | None = None
-) -> NotebookNode:
-    """Run with this interpreter, showing progress bars as they come."""
+    notebook: NotebookNode, target: Path, parameters: Mapping[str, Any] | None = None, *, fork: bool = False
+) -> tuple[NotebookNode, set[Path]]:
+    """Run with this interpreter, showing progress bars as they come. Also returns the files that it read.
+
+    With ``fork``, on Linux, the kernels of all calls share one import of the large libraries.
+    """
     with tempfile.TemporaryDirectory() as scratch:
-        # First on the search path, so that a user's own "python3" kernel cannot take its place.
-        kernel = Path(scratch, "kernels", "python3")
-        kernel.mkdir(parents=True)
-        command = [
-            sys.executable,
-            "-m",
-            "ipykernel_launcher",
-            "--log-level=CRITICAL",
-            "-f",
-            "{connection_file}",
-        ]
-        spec = {"argv": command, "display_name": "Python 3", "language": "python"}
-        (kernel / "kernel.json").write_text(json.dumps(spec))
-        os.environ["JUPYTER_PATH"] = scratch
-        nbformat.write(notebook, Path(scratch, "input.ipynb"))
+        given, log = Path(scratch, "input.ipynb"), Path(scratch, "opened")
+        nbformat.write(notebook, given)
+        # Parameters may name files relative to the caller. Without any, nothing there is needed.
+        manager = _manager(log, os.getcwd() if parameters else scratch, fork and sys.platform == "linux")
         try:
-            return papermill.execute_notebook(
-                Path(scratch, "input.ipynb"),
+            executed = papermill.execute_notebook(
+                given,
                 target,
                 dict(parameters or {}),
                 kernel_name="python3",
+                kernel_manager_class=manager,
                 progress_bar=False,
                 request_save_on_cell_execute=False,
+                start_timeout=600,
                 stderr_file=sys.stderr,
-                # Parameters may name files relative to the caller. Without any, nothing there is needed.
-                cwd=None if parameters else scratch,
             )
         except papermill.PapermillExecutionError as error:
-            raise ValueError(
-                f"{target.stem} failed with {error.ename}: {error.evalue}\nThe traceback is in {target}"
-            ) from None
+            raise _failure(error, target) from None
+        entries = set(os.fsdecode(log.read_bytes()).split("\0"))
+        read = {Path(entry[1:]) for entry in entries if entry[:1] == "r" and f"w{entry[1:]}" not in entries}
+        return executed, {path for path in read if not path.is_relative_to(os.path.realpath(scratch))}
+
+
+def _failure(error: papermill.PapermillExecutionError, target: Path) -> FailedError:
+    failure = FailedError(
+        f"{target.stem} failed with {error.ename}: {error.evalue}\nThe traceback is in {target}"
+    )
+    outputs = [output for cell in nbformat.read(target, 4).cells for output in cell.get("outputs", ())]
+    if error.ename in _REFUSALS and not any("data" in output for output in outputs):
+        failure.refusal = error.evalue
+    return failure
+
+
+def _manager(log: Path, folder: str, fork: bool) -> type[AsyncKernelManager]:
+    command = [sys.executable, "-P", kernel.__file__, str(log), folder, "--log-level=CRITICAL"]
+    spec = KernelSpec(argv=[*command, "-f", "{connection_file}"], language="python")
+
+    class Manager(AsyncKernelManager):
+        """Has its own specification, so that a user's "python3" kernel cannot take its place."""
+
+        kernel_spec = spec
+
+        def __init__(self, **settings: Any) -> None:
+            super().__init__(**settings)
+            self.provisioner = (_Forking if fork else LocalProvisioner)(kernel_spec=spec, parent=self)
+
+    return Manager
+
+
+class _Forking(LocalProvisioner):
+    async def launch_kernel(self, cmd: list[str], **_: Any) -> Any:
+        context = multiprocessing.get_context("forkserver")
+        context.set_forkserver_preload(_PRELOADED.split())
+        self.process = _Child(context.Process(target=kernel.serve_forked, args=(cmd[3:],)))
+        self.pid = self.pgid = self.process.pid
+        return self.connection_info
+
+
+class _Child:
+    """A started process, with as much of ``subprocess.Popen`` as a provisioner uses."""
+
+    stdin = stdout = stderr = None
+
+    def __init__(self, process: Any) -> None:
+        self.process = process
+        with _CHILDREN:
+            process.start()
+        self.pid, self.kill, self.terminate = process.pid, process.kill, process.terminate
+
+    def poll(self) -> int | None:
+        with _CHILDREN:
+            return self.process.exitcode
+
+    wait = poll
+
+    def send_signal(self, number: int) -> None:
+        os.kill(self.pid, number)

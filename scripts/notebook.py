@@ -1,6 +1,7 @@
 """Execute one notebook with new parameters. The book's own copy is left alone."""
 
 import argparse
+import shutil
 import tempfile
 import time
 from pathlib import Path
@@ -15,6 +16,9 @@ def main() -> None:
     parser.add_argument("name", help="a notebook, or the start of its name, such as figure_03")
     parser.add_argument("assignments", nargs="*", metavar="name=value", help="lists go in square brackets")
     parser.add_argument("--out", type=Path, default=execution.ROOT / "_build" / "notebooks", metavar="FOLDER")
+    parser.add_argument(
+        "--list", action="store_true", help="show the parameters and their defaults, and stop"
+    )
     add_resource_options(parser)
     options = parser.parse_intermixed_args()
     apply_resource_options(options)
@@ -22,11 +26,21 @@ def main() -> None:
     source = execution.find(options.name)
     notebook = execution.read(source)
     values = parameters.parse(options.assignments, parameters.defaults(notebook))
+    if options.list:
+        print(parameters.parameters_cell(notebook).source)
+        return
     options.out.mkdir(parents=True, exist_ok=True)
     prefix = f"{source.stem}-{time.strftime('%Y%m%d-%H%M%S')}-"
     folder = Path(tempfile.mkdtemp(prefix=prefix, dir=options.out)).resolve()
     target = folder / f"{source.stem}.ipynb"
-    executed = execution.execute(notebook, target, values)
+    try:
+        executed, _ = execution.execute(notebook, target, values)
+    except execution.FailedError as failure:
+        # With its own defaults a notebook has nothing to refuse, so there the traceback is what helps.
+        if not (values and failure.refusal):
+            raise
+        shutil.rmtree(folder)
+        raise ValueError(failure.refusal) from None
     for cell in executed.cells:
         for output in cell.get("outputs", ()):
             chapters.save_figure(output, folder)

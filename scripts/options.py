@@ -7,8 +7,6 @@ from collections.abc import Callable
 from functools import wraps
 from pathlib import Path
 
-from fedqueue.experiments import RunsFailedError
-
 _RESOURCES = {
     "workers": "local training processes (default: one a core)",
     "device": "auto, cpu, mps, cuda or cuda:N",
@@ -40,7 +38,14 @@ def reported(main: Callable[[], None]) -> Callable[[], None]:
     def guarded() -> None:
         try:
             main()
-        except (ValueError, RunsFailedError) as error:
+        except ValueError as error:
+            sys.exit(f"error: {error}")
+        except (RuntimeError, OSError) as error:
+            # Imported late, since a build that trains nothing has no use for it.
+            from fedqueue.experiments import RunsFailedError
+
+            if not isinstance(error, RunsFailedError | OSError):
+                raise
             sys.exit(f"error: {error}")
 
     return guarded

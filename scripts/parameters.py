@@ -1,7 +1,7 @@
 """A notebook's parameters: their defaults, and new values from the command line, checked."""
 
 import ast
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 from nbformat import NotebookNode
@@ -10,10 +10,15 @@ from fedqueue._checks import choice
 from fedqueue._profiles import PROFILES
 
 _KINDS = {bool: "True or False", int: "a whole number", float: "a number", str: "text", list: "a list"}
+_KINDS[dict] = """a dictionary in quotes, such as '{"a": 1.0}'"""
+_WORDS = {"true": "True", "false": "False", "none": "None"}
 
 
 def parameters_cell(notebook: NotebookNode) -> NotebookNode:
-    return next(cell for cell in notebook.cells if "parameters" in cell.metadata.get("tags", ()))
+    for cell in notebook.cells:
+        if "parameters" in cell.metadata.get("tags", ()):
+            return cell
+    raise ValueError('a notebook needs a cell that starts with # %% tags=["parameters"]')
 
 
 def defaults(notebook: NotebookNode) -> dict[str, Any]:
@@ -29,7 +34,7 @@ def defaults(notebook: NotebookNode) -> dict[str, Any]:
 
 
 def parse(assignments: Sequence[str], known: Mapping[str, Any]) -> dict[str, Any]:
-    """Turn ``name=value`` into values of the same types as the defaults."""
+    """Turn ``name=value`` into values of the same types as the defaults. A default of None takes any value."""
     valid = "valid parameters: " + ", ".join(f"{name}={default!r}" for name, default in known.items())
     values: dict[str, Any] = {}
     for assignment in assignments:
@@ -50,10 +55,10 @@ def parse(assignments: Sequence[str], known: Mapping[str, Any]) -> dict[str, Any
 def _literal(text: str, default: Any) -> Any:
     text = text.strip()
     try:
-        value = ast.literal_eval({"true": "True", "false": "False"}.get(text, text))
+        value = ast.literal_eval(_WORDS.get(text, text))
     except (ValueError, SyntaxError):
         # A shell strips the quotes from ["a","b"].
-        if isinstance(default, list) and text.startswith("[") and text.endswith("]"):
+        if isinstance(default, list | tuple | None) and text.startswith("[") and text.endswith("]"):
             return [_literal(item, default[0] if default else "") for item in text[1:-1].split(",")]
         return text
     return text if isinstance(default, str) and not isinstance(value, str) else value
@@ -64,9 +69,14 @@ def _like(default: Any, value: Any) -> Any:
         if not isinstance(value, list | tuple):
             raise TypeError("a list in square brackets")
         try:
-            return [_like(default[0], item) if default else item for item in value]
+            return [_like(_typical(default), item) for item in value]
         except TypeError as error:
             raise TypeError(f"a list whose items are each {error}") from None
+    if isinstance(default, dict) and isinstance(value, dict):
+        try:
+            return {key: _like(_typical(default.values()), item) for key, item in value.items()}
+        except TypeError as error:
+            raise TypeError(f"a dictionary whose values are each {error}") from None
     if type(default) is float and type(value) is int:
         return float(value)
     if type(default) is int and type(value) is float and value.is_integer():
@@ -74,3 +84,9 @@ def _like(default: Any, value: Any) -> Any:
     if default is not None and type(value) is not type(default):
         raise TypeError(_KINDS.get(type(default), type(default).__name__))
     return value
+
+
+def _typical(items: Collection[Any]) -> Any:
+    """A default for each item of a collection, or None if they are of several kinds."""
+    kinds = {type(item) for item in items}
+    return 0.0 if kinds == {int, float} else next(iter(items)) if len(kinds) == 1 else None

@@ -13,6 +13,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Callable, Mapping, Sequence
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -21,25 +22,53 @@ from fedqueue._files import data_folder
 from fedqueue._machine import hardware, versions
 from fedqueue._moved import MOVED
 
+from . import memory
 from .chapters import Page, markdown_table
 
 _MARKER = re.compile(r"^<!-- (generated|run): (.+?) -->$", re.MULTILINE)
 _PACKAGES = "numpy scipy numba pandas matplotlib networkx torch torchvision papermill jupyter-book"
 
 
-def fill(page: Path, sections: Mapping[str, Callable[[], str]]) -> None:
-    """Replace the markers of ``page``. Its commands run in order, in one scratch folder."""
-    with tempfile.TemporaryDirectory() as scratch:
-        if (data_folder() / "examples").is_dir():
-            shutil.copytree(data_folder() / "examples", Path(scratch, "data", "examples"))
+def filled(page: Path, sections: Mapping[str, Callable[..., str]]) -> str:
+    """The text of ``page``, with its markers replaced."""
+    outputs = iter(consoles(page))
 
-        def replacement(marker: re.Match[str]) -> str:
-            if marker[1] == "run":
-                return _console(marker[2], scratch)
-            name, *arguments = marker[2].split()
-            return sections[name](*arguments)
+    def replacement(marker: re.Match[str]) -> str:
+        if marker[1] == "run":
+            return next(outputs)
+        name, *arguments = marker[2].split()
+        return sections[name](*arguments)
 
-        page.write_text(_MARKER.sub(replacement, page.read_text(encoding="utf-8")), encoding="utf-8")
+    return _MARKER.sub(replacement, page.read_text(encoding="utf-8"))
+
+
+def consoles(page: Path) -> list[str]:
+    """The page's commands with their output. They run in order, in one scratch folder with a copy of data/."""
+    commands, name, key = _commands(page)
+    outputs = memory.recall(name, key) if commands else []
+    if outputs is None:
+        with tempfile.TemporaryDirectory() as scratch:
+            shutil.copytree(data_folder(), Path(scratch, "data"))
+            outputs = [_console(command, scratch) for command in commands]
+        memory.keep(name, key, outputs)
+    return outputs
+
+
+def has_stale_commands(page: Path) -> bool:
+    commands, name, key = _commands(page)
+    return bool(commands) and memory.recall(name, key) is None
+
+
+def _commands(page: Path) -> tuple[list[str], str, str]:
+    """A page's commands, and the name and key under which their output is kept."""
+    commands = [text for kind, text in _MARKER.findall(page.read_text(encoding="utf-8")) if kind == "run"]
+    key = memory.digest(commands, _data(), memory.state(Path(__file__)))
+    return commands, f"commands/{page.parent.name}-{page.stem}", key
+
+
+@cache
+def _data() -> str:
+    return memory.contents(data_folder())
 
 
 def _console(command: str, folder: str) -> str:
@@ -50,14 +79,14 @@ def _console(command: str, folder: str) -> str:
     return f"```{{code-block}} text\n:class: fq-console\n\n$ {command}\n{done.stdout.rstrip()}\n```"
 
 
-def status(pages: Sequence[Page], profile: str, seconds: float) -> str:
+def status(pages: Sequence[Page], profile: str) -> str:
     times = [(f"{{doc}}`/notebooks/{page.name}`", f"{page.seconds:.0f}") for page in pages]
     return "\n\n".join(
         [
             f"This is fedqueue {__version__}, built with the **{profile}** profile on {hardware()}.",
             "## Run times",
-            f"The notebooks took {seconds:.0f} s in all. Several run at once, and a chapter is quicker when "
-            "its training runs are already cached.",
+            f"The notebooks took {sum(page.seconds for page in pages):.0f} s in all, each when it was last "
+            "executed. Several run at once, and a chapter is quicker when its training runs are already cached.",
             markdown_table([("chapter", "seconds"), *times], "lr"),
             "## Versions",
             markdown_table([("package", "version"), *versions(*_PACKAGES.split()).items()], "ll"),
@@ -66,7 +95,14 @@ def status(pages: Sequence[Page], profile: str, seconds: float) -> str:
 
 
 def api(module: str) -> str:
-    """The public names of ``module``, from their docstrings."""
+    """The public names of ``module``, from their docstrings. The list is kept, since imports take seconds."""
+    name, key = f"api/{module}", memory.state(Path(__file__))
+    if (text := memory.recall(name, key)) is None:
+        memory.keep(name, key, text := _api(module))
+    return text
+
+
+def _api(module: str) -> str:
     package = importlib.import_module(module)
     lines = [f".. currentmodule:: {module}"]
     for name in getattr(package, "__all__", None) or _defined_in(package):

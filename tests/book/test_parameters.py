@@ -11,6 +11,7 @@ from scripts import execution, parameters
 from scripts.runs import distinct_runs, shard
 
 KNOWN = {"profile": "laptop", "tasks": 20, "step": 0.01, "sizes": [0.5], "files": [], "name": "", "on": False}
+KNOWN |= {"clip": None, "mixed": [1, 2.5], "rates": {"a": 1.0}}
 
 
 @pytest.mark.parametrize(
@@ -25,6 +26,11 @@ KNOWN = {"profile": "laptop", "tasks": 20, "step": 0.01, "sizes": [0.5], "files"
         ("name=None", "None"),
         ("name=a=b", "a=b"),
         ("on=true", True),
+        ("clip=0.5", 0.5),
+        ("clip=none", None),
+        ("clip=[a, b]", ["a", "b"]),
+        ("mixed=[0.5, 1]", [0.5, 1.0]),
+        ("rates={'b': 2}", {"b": 2.0}),
     ],
 )
 def test_values_take_the_type_of_their_default(text, value):
@@ -33,7 +39,18 @@ def test_values_take_the_type_of_their_default(text, value):
 
 @pytest.mark.parametrize(
     "text",
-    ["task=3", "tasks", "tasks=2.5", "tasks=True", "step=fast", "step=None", "sizes=1", "sizes=[a]", "on=1"],
+    [
+        "task=3",
+        "tasks",
+        "tasks=2.5",
+        "tasks=True",
+        "step=fast",
+        "step=None",
+        "sizes=1",
+        "sizes=[a]",
+        "on=1",
+        "rates={'a': 'b'}",
+    ],
 )
 def test_mistakes_are_refused_with_the_valid_names(text):
     with pytest.raises(ValueError, match="valid parameters: profile='laptop', tasks=20"):

@@ -1,0 +1,60 @@
+"""Jupyter Book's part of a build, done only as far as the pages have changed."""
+
+import filecmp
+import json
+import shutil
+import subprocess
+import sys
+from contextlib import suppress
+from pathlib import Path
+
+from . import memory
+
+
+def mirror(fresh: Path, kept: Path) -> None:
+    """Make ``kept`` equal to ``fresh``. An unchanged file keeps its date, which is what Sphinx goes by."""
+    kept.mkdir(exist_ok=True)
+    for old in kept.iterdir():
+        new = fresh / old.name
+        if old.is_dir() and not new.is_dir():
+            shutil.rmtree(old)
+        elif not old.is_dir() and not (new.is_file() and filecmp.cmp(old, new, shallow=False)):
+            old.unlink()
+    for new in fresh.iterdir():
+        if new.is_dir():
+            mirror(new, kept / new.name)
+        elif not (kept / new.name).exists():
+            shutil.copyfile(new, kept / new.name)
+
+
+def render(out: Path, strict: bool) -> None:
+    """Turn ``out/source`` into ``out/html``, and replace the last book only when the new one is whole.
+
+    Sphinx parses only the pages that changed, but writes all of them into an empty folder. So no link,
+    number or menu is stale, and nothing deleted lingers.
+    """
+    source, html, work = out / "source", out / "html", out / ".sphinx"
+    stamp, made, last = work / "rendered.json", work / "_build" / "html", {}
+    with suppress(OSError, ValueError):
+        last = json.loads(stamp.read_bytes())
+    settings = [memory.state(source / name) for name in ("_config.yml", "_toc.yml", "book/references.bib")]
+    this = {"frame": memory.digest(memory.foundation(), settings, strict), "pages": memory.contents(source)}
+    if this.items() <= last.items() and last.get("html") == memory.contents(html):
+        print(last["warnings"], end="")
+        return
+    if last.get("frame") != this["frame"]:
+        shutil.rmtree(work, ignore_errors=True)
+    # Sphinx warns about a page only as it parses it. Without the stamp, a failed build is parsed again.
+    stamp.unlink(missing_ok=True)
+    print("Rendering", flush=True)
+    command = [sys.executable, "-c", "from jupyter_book.cli.main import main; main()", "build", str(source)]
+    command += ["--path-output", str(work), "--quiet", *["--warningiserror", "--keep-going"] * strict]
+    done = subprocess.run(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
+    if done.returncode or not (made / "index.html").is_file():
+        raise ValueError(f"Jupyter Book failed:\n{done.stdout.partition('Traceback')[0] or done.stdout}")
+    warnings = "".join(line for line in done.stdout.splitlines(True) if "WARNING" in line or "ERROR" in line)
+    print(warnings, end="")
+    shutil.copy(source / "book" / "ledger.json", made)
+    shutil.rmtree(html, ignore_errors=True)
+    made.rename(html)
+    stamp.write_text(json.dumps(this | {"html": memory.contents(html), "warnings": warnings}))

@@ -1,0 +1,135 @@
+"""What a build does again and what it keeps, on a tiny book with its own copy of the package."""
+
+import json
+import os
+import re
+import shutil
+import subprocess
+import sys
+
+import pytest
+
+from scripts import memory, rendering
+from scripts.execution import ROOT
+
+CHAPTER = """\
+# %% [markdown]
+# # Chapter {name}
+
+# %% tags=["parameters"]
+profile = "laptop"
+size = 1
+
+# %%
+from fedqueue._checks import count
+from fedqueue._files import data_folder
+
+count("size", size)
+{code}
+"""
+FIGURE = """\
+import pandas as pd
+from matplotlib.figure import Figure
+from fedqueue.report import Chapter
+Chapter("feddes", profile).figure(Figure(), "fig-blank", caption="Blank.", alt="Blank", data=pd.DataFrame())"""
+
+
+@pytest.fixture
+def book(tmp_path):
+    for folder in ("fedqueue", "scripts"):
+        shutil.copytree(ROOT / folder, tmp_path / folder, ignore=shutil.ignore_patterns("*.np?", "*.nb?"))
+    shutil.copy(ROOT / "_config.yml", tmp_path)
+    chapters = [{"file": f"notebooks/{name}"} for name in "abc"]
+    files = {
+        "_toc.yml": json.dumps(
+            {"format": "jb-book", "root": "book/index", "parts": [{"chapters": chapters}]}
+        ),
+        "book/index.md": "# Tiny\n\n<!-- run: json.tool data/n.json -->\n",
+        "book/references.bib": "",
+        "book/_static/book.css": "",
+        "data/n.json": "12345",
+        "notebooks/a.py": CHAPTER.format(name="a", code='print((data_folder() / "n.json").read_text())'),
+        "notebooks/b.py": CHAPTER.format(name="b", code=FIGURE),
+        "notebooks/c.py": CHAPTER.format(name="c", code="[][size - 2] if size == 2 else None"),
+    }
+    for name, text in files.items():
+        (tmp_path / name).parent.mkdir(exist_ok=True, parents=True)
+        (tmp_path / name).write_text(text)
+    return tmp_path
+
+
+def script(book, *arguments):
+    environment = os.environ | {"PYTHONPATH": str(book)}
+    command = [sys.executable, "-m", *arguments]
+    return subprocess.run(command, cwd=book, env=environment, capture_output=True, text=True)
+
+
+def build(book):
+    """What the build says that it did."""
+    done = script(book, "scripts.book")
+    assert done.returncode == 0, done.stderr
+    return {"".join(found) for found in re.findall(r"\] (\S+): \d+ s|(Rendering)", done.stdout)}
+
+
+def test_a_build_does_only_what_an_edit_calls_for(book):
+    html = book / "_build" / "laptop" / "html"
+    assert build(book) == {"a", "b", "c", "book/index.md", "Rendering"}
+    assert list(html.rglob("fig-blank.pdf"))
+    assert build(book) == set()
+
+    (book / "notebooks/b.py").write_text(CHAPTER.format(name="without a figure", code=""))
+    (book / "data/n.json").write_text("54321")
+    assert build(book) == {"a", "b", "book/index.md", "Rendering"}
+    assert not list(html.rglob("fig-blank*"))
+    assert "54321" in (html / "notebooks/a.html").read_text()
+    assert "54321" in (html / "book/index.html").read_text()
+    assert "without a figure" in (html / "notebooks/c.html").read_text(), "the menu of an unchanged page"
+
+    with (book / "fedqueue/_checks.py").open("a") as file:
+        file.write("\n\ndef count(name, value):\n    assert name != 'size', 'edited'\n    return value\n")
+    done = script(book, "scripts.book")
+    assert done.stderr.count("failed with AssertionError: edited") == 3
+    assert (html / "notebooks/a.html").is_file(), "a failed build leaves the last book"
+
+
+def test_an_impossible_parameter_gets_one_sentence_and_a_bug_its_traceback(book):
+    done = script(book, "scripts.notebook", "c", "size=0")
+    assert done.returncode == 1
+    assert re.fullmatch(r"error: size must [^\n]+\n", done.stderr)
+    assert not list(book.glob("_build/notebooks/*"))
+    assert "IndexError" in script(book, "scripts.notebook", "c", "size=2").stderr
+    assert list(book.glob("_build/notebooks/*/c.ipynb"))
+
+
+def test_a_kept_value_follows_the_files_that_it_read(tmp_path):
+    file, absent = tmp_path / "file", tmp_path / "absent"
+    file.write_text("1")
+    for change in (lambda: file.write_text("2"), absent.touch, (tmp_path / "listed").touch, file.unlink):
+        memory.keep("name", "key", [1], [file, absent, tmp_path])
+        assert (memory.recall("name", "key"), memory.recall("name", "other")) == ([1], None)
+        change()
+        assert memory.recall("name", "key") is None
+
+
+def test_damaged_values_are_ignored_and_old_ones_dropped():
+    for number in range(9):
+        memory.keep("name", str(number), 777)
+    files = list((memory.cache_folder() / "book" / "name").iterdir())
+    assert len(files) == 4
+    for damage in (lambda text: text.replace("777", "778"), lambda text: text[:-3], lambda text: ""):
+        for file in files:
+            file.write_text(damage(file.read_text()))
+        assert memory.latest("name") is None
+
+
+def test_a_mirror_drops_what_is_gone_and_leaves_the_rest_untouched(tmp_path):
+    trees = {"new": {"same": "1", "edited": "2", "added/page": "3"}}
+    trees["old"] = {"same": "1", "edited": "1", "added": "a file", "gone/page": "4"}
+    for tree, files in trees.items():
+        for name, text in files.items():
+            (tmp_path / tree / name).parent.mkdir(parents=True, exist_ok=True)
+            (tmp_path / tree / name).write_text(text)
+            os.utime(tmp_path / tree / name, (1, 1))
+    rendering.mirror(tmp_path / "new", tmp_path / "old")
+    assert memory.contents(tmp_path / "old") == memory.contents(tmp_path / "new")
+    assert [(tmp_path / "old" / name).stat().st_mtime == 1 for name in ("same", "edited")] == [True, False]
