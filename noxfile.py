@@ -119,6 +119,18 @@ def appfl(session: nox.Session) -> None:
 
 
 @nox.session
+def links(session: nox.Session) -> None:
+    """Record real TCP runs through a shaped link. It needs Linux, iproute2 and root."""
+    run(session, "scripts.links", *session.posargs)
+
+
+@nox.session
+def trials(session: nox.Session) -> None:
+    """Predict the recorded large runs from the small ones, for the chapters that judge the predictions."""
+    run(session, "scripts.trials", *session.posargs)
+
+
+@nox.session
 def lock(session: nox.Session) -> None:
     """Write the shared environment's versions to constraints.txt."""
     python = environment(session, "shared", "--editable", ".[dev]")
