@@ -131,6 +131,20 @@ def trials(session: nox.Session) -> None:
 
 
 @nox.session
+def flower(session: nox.Session) -> None:
+    """Train asynchronously on a real Flower federation on this machine, beside a prediction."""
+    if "--record" in session.posargs:
+        python = environment(session, "shared", "--editable", ".[dev]")
+    else:
+        listed = ROOT / "scripts" / "flower" / "requirements.txt"
+        requirements = ("--requirement", str(listed), "--editable", ".[flower]")
+        python = environment(session, "flower", *requirements, watch=listed)
+    # After Ctrl-C, nox would give the script half a second to stop Flower's processes.
+    variables = {"PYTHONDONTWRITEBYTECODE": None}
+    session.run(python, "-m", "scripts.flower", *session.posargs, env=variables, interrupt_timeout=60)
+
+
+@nox.session
 def lock(session: nox.Session) -> None:
     """Write the shared environment's versions to constraints.txt."""
     python = environment(session, "shared", "--editable", ".[dev]")
