@@ -9,7 +9,7 @@ profile = "laptop"
 n = 15
 load = 0.8
 levels = 6  # How many, from the first at which the theorems apply.
-events = 20_000_000  # A tenth of this in the smoke profile, and 50 times as many in the paper profile.
+events = 20_000_000  # Profiles: a tenth in smoke, 50 times in paper.
 seed = 0
 
 # %% tags=["hide-input"]

@@ -10,7 +10,7 @@ load = 0.9
 sizes = [16, 100, 900]
 degrees = [10, 20, 40, 80]  # Of the rings from which the limit is extrapolated.
 top_level = 12
-events = 20_000_000  # A tenth of this in the smoke profile, and 50 times as many in the paper profile.
+events = 20_000_000  # Profiles: a tenth in smoke, 50 times in paper.
 seed = 0
 
 # %% tags=["hide-input"]

@@ -11,7 +11,7 @@ level = 3
 servers = 100
 most_choices = 6
 most_dispatchers = 6
-events = 20_000_000  # A tenth of this in the smoke profile, and 50 times as many in the paper profile.
+events = 20_000_000  # Profiles: a tenth in smoke, 50 times in paper.
 seed = 0
 
 # %% tags=["hide-input"]

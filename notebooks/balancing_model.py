@@ -10,7 +10,7 @@
 profile = "laptop"
 arrival = {"web": 1.0, "search": 0.6, "batch": 0.5}
 service = 1.0
-events = 20_000_000  # A tenth of this in the smoke profile, and 50 times as many in the paper profile.
+events = 20_000_000  # Profiles: a tenth in smoke, 50 times in paper.
 seed = 0
 
 # %% tags=["hide-input"]

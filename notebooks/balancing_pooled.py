@@ -1,7 +1,7 @@
 # %% [markdown]
 # # A lower bound near the truth: pool the servers
 #
-# The theorems of {cite:t}`goldsztajn2025` get the shape of the tail right, and its size wrong by
+# The theorems of {cite:t}`goldsztajn2025` get the shape of the tail right, but can lie below it by
 # {doc}`many orders of magnitude <balancing_looseness>`. Can a bound be close enough to plan with, and say *which*
 # servers are to blame? This chapter gives one. It is this book's addition, and is not in the paper. It extends the
 # paper's Proposition 1 from one dispatcher to any set of servers, and we make no claim that it is new.
@@ -10,10 +10,10 @@
 profile = "laptop"
 load = 0.7
 top_level = 8
-networks = 200  # A tenth of this in the smoke profile, and 10 times as many in the paper profile.
+networks = 200  # Profiles: a tenth in smoke, 10 times in paper.
 spread = 2.0  # The factor by which their rates differ.
 servers = 20  # In the simulated families.
-events = 10_000_000  # A tenth of this in the smoke profile, and 50 times as many in the paper profile.
+events = 10_000_000  # Profiles: a tenth in smoke, 50 times in paper.
 search_servers = 16
 seed = 0
 

@@ -10,8 +10,8 @@ profile = "laptop"
 arrival = 0.7  # In the two drawn graphs.
 load = 0.5  # In the random networks.
 top_level = 5
-networks = 24  # A quarter of this in the smoke profile, and 12 times as many in the paper profile.
-events = 20_000_000  # A tenth of this in the smoke profile, and 50 times as many in the paper profile.
+networks = 24  # Profiles: a quarter in smoke, 12 times in paper.
+events = 20_000_000  # Profiles: a tenth in smoke, 50 times in paper.
 seed = 0
 
 # %% tags=["hide-input"]

@@ -9,7 +9,7 @@
 profile = "laptop"
 arrival = 0.7
 top_level = 14
-networks = 150  # A tenth of this in the smoke profile, and 20 times as many in the paper profile.
+networks = 150  # Profiles: a tenth in smoke, 20 times in paper.
 loads = [0.3, 0.7]  # The range of their loads.
 weightings = 20  # For each of them.
 seed = 0

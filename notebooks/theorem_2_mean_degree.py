@@ -9,7 +9,7 @@
 profile = "laptop"
 arrival = 0.6
 top_level = 10
-networks = 150  # A tenth of this in the smoke profile, and 20 times as many in the paper profile.
+networks = 150  # Profiles: a tenth in smoke, 20 times in paper.
 load = 0.5  # Of those random networks.
 seed = 0
 
