@@ -22,13 +22,14 @@ def parser() -> argparse.ArgumentParser:
     _plan(commands)
     _recommend(commands)
     _simulate(commands)
+    _predict(commands)
     _bounds(commands)
     return top
 
 
 def _command(commands: Any, name: str, purpose: str, file: str, plot: str) -> argparse.ArgumentParser:
     command = commands.add_parser(name, help=purpose, description=f"{purpose[0].upper()}{purpose[1:]}.")
-    command.add_argument("file", help=file)
+    command.add_argument("file", nargs="+" if name == "predict" else None, help=file)
     command.add_argument("--json", action="store_true", help="print JSON instead of tables")
     command.add_argument("--plot", metavar="FILE", help=f"draw {plot}, as PNG, PDF or SVG")
     reading = command.add_argument_group("how to read a table")
@@ -140,6 +141,26 @@ def _simulate(commands: Any) -> None:
     simulate.add_argument("--log", metavar="FILE", help="write the events as CSV, one file a strategy")
     simulate.add_argument("--trace", metavar="FILE", help="write JSON for Perfetto, one file a strategy")
     simulate.add_argument("--seed", type=whole, metavar="N", help="in place of the scenario's")
+
+
+def _predict(commands: Any) -> None:
+    predict = _command(
+        commands,
+        "predict",
+        "predict how long a large run will take, from the logs of small ones",
+        "event logs, each of one run",
+        "the duration against the number of clients",
+    )
+    predict.add_argument("--strategy", required=True, metavar="NAME", help="such as FedAvg or FedAsync")
+    predict.add_argument("--clients", type=whole, metavar="N", help="default: as many as were logged")
+    predict.add_argument("--updates", type=whole, required=True, metavar="N", help="the updates to apply")
+    predict.add_argument("--steps", type=whole, metavar="N", help="local steps a job (default: the logs')")
+    predict.add_argument(
+        "--set", action="append", type=pair, metavar="NAME=VALUE", help="of the strategy, such as buffer=4"
+    )
+    predict.add_argument("--cores", type=float, metavar="N", help="that all clients share, or inf for none")
+    predict.add_argument("--fleet", metavar="FILE", help="write the fleet as JSON, for a scenario to load")
+    predict.add_argument("--seed", type=whole, default=0, metavar="N", help="default: 0")
 
 
 def _bounds(commands: Any) -> None:
