@@ -1,5 +1,7 @@
 """The record that every timing model writes and the trainer replays."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -47,6 +49,15 @@ class Schedule:
             object.__setattr__(self, name, read_only(column.astype(np.int64, copy=False).view()))
         if len(self):
             self._check_rows()
+
+    @classmethod
+    def _of_ordered_rows(cls, columns: Sequence[np.ndarray], clients: int) -> "Schedule":
+        """For a simulator whose rows keep the rules by construction. Only its clock can overflow."""
+        schedule = object.__new__(cls)
+        vars(schedule).update(zip(("time", *_COUNTS), map(read_only, columns), strict=True), clients=clients)
+        if len(schedule) and not math.isfinite(schedule.time[-1]):
+            schedule._check_rows()
+        return schedule
 
     def _check_rows(self) -> None:
         time, jumps = self.time, np.diff(self.version)

@@ -3,9 +3,11 @@
 import math
 from bisect import bisect_right
 from collections.abc import Callable, Iterator
+from functools import partial
 from itertools import chain, cycle, repeat
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .._checks import Floats
 from .fleet import Fleet
@@ -21,16 +23,15 @@ def stream(draw: Callable[[int], Floats]) -> Iterator[float]:
 
 def job_factors(fleet: Fleet, random: np.random.Generator) -> list[Iterator[float]]:
     """For each client, the factors by which its jobs are stretched, one after another."""
-    jitter, stragglers = random.spawn(2)
+    noise, stragglers = random.spawn(2)
     if isinstance(fleet.jitter, tuple):
-        uniform = stream(jitter.random)
+        uniform = stream(noise.random)
         factors = [_resampled(row, uniform) for row in fleet.jitter]
     else:
-        factors = [stream(lambda size: _jitter(fleet, jitter, size))] * fleet.clients
+        factors = [stream(partial(jitter, fleet, noise))] * fleet.clients
     if fleet.straggler_chance:
-        chance, factor = fleet.straggler_chance, fleet.straggler_factor
-        stretch = stream(lambda size: np.where(stragglers.random(size) < chance, factor, 1.0))
-        factors = [map(float.__mul__, own, stretch) for own in factors]
+        stretches = stream(partial(stretch, fleet, stragglers))
+        factors = [map(float.__mul__, own, stretches) for own in factors]
     if fleet.slowdown is not None:
         rows = (cycle(map(float, row)) for row in fleet.slowdown)
         factors = [map(float.__mul__, own, row) for own, row in zip(factors, rows, strict=True)]
@@ -41,16 +42,44 @@ def _resampled(values: Floats, uniform: Iterator[float]) -> Iterator[float]:
     return (values.item(int(u * len(values))) for u in uniform)
 
 
-def _jitter(fleet: Fleet, random: np.random.Generator, size: int) -> Floats:
+def stretch(fleet: Fleet, random: np.random.Generator, size: int) -> Floats:
+    """The straggler's factor for some jobs, and 1 for the others."""
+    return np.where(random.random(size) < fleet.straggler_chance, fleet.straggler_factor, 1.0)
+
+
+def jitter(fleet: Fleet, random: np.random.Generator, size: int) -> Floats:
+    """Up to ``size`` factors of a jitter that all clients share."""
     if not isinstance(fleet.jitter, str):
         return random.choice(fleet.jitter, size)
     if fleet.jitter == "gaussian":
         factors = random.normal(1, fleet.spread, size)
-        return factors[factors > 0]
+        return factors if factors.min() > 0 else factors[factors > 0]
     if fleet.jitter == "lognormal":
         variance = math.log1p(fleet.spread**2)
         return random.lognormal(-variance / 2, math.sqrt(variance), size)
     return random.exponential(1, size) if fleet.jitter == "exponential" else np.ones(size)
+
+
+def known_changes(fleet: Fleet) -> dict[int, list[float]]:
+    """For each client with known outages, the rising times at which it leaves, returns, leaves and so on."""
+    known: dict[int, list[float]] = {}
+    for client, start, end in sorted(fleet.outages):
+        changes = known.setdefault(client, [])
+        if changes and start <= changes[-1]:
+            changes[-1] = max(changes[-1], end)
+        else:
+            changes += start, end
+    return known
+
+
+def first_changes(fleet: Fleet, random: np.random.Generator) -> tuple[NDArray[np.bool_], Floats]:
+    """Who is away at time 0, and until when each stays as it is. This stationary start keeps short runs unbiased."""
+    away = random.random(fleet.clients) * (fleet.uptime + fleet.downtime) < fleet.downtime
+    return away, random.exponential(np.where(away, fleet.downtime, fleet.uptime))
+
+
+def too_many_outages() -> ValueError:
+    return ValueError(f"uptime is too short for this run, which would pass {MAX_OUTAGES:,} outages")
 
 
 class Availability:
@@ -60,20 +89,11 @@ class Availability:
         self._fleet = fleet
         self._exponential = stream(random.standard_exponential)
         self._drawn = 0
-        # For each client, the rising times at which it leaves, returns, leaves and so on.
-        self._known: dict[int, list[float]] = {}
+        self._known = known_changes(fleet)
         self._random: dict[int, list[float]] = {}
-        for client, start, end in sorted(fleet.outages):
-            changes = self._known.setdefault(client, [])
-            if changes and start <= changes[-1]:
-                changes[-1] = max(changes[-1], end)
-            else:
-                changes += start, end
         if fleet.uptime is not None:
-            # Starting in the stationary state keeps short runs unbiased.
-            away = random.random(fleet.clients) * (fleet.uptime + fleet.downtime) < fleet.downtime
-            first = random.exponential(np.where(away, fleet.downtime, fleet.uptime)).tolist()
-            self._random = {i: [0.0, time] if away[i] else [time] for i, time in enumerate(first)}
+            away, first = first_changes(fleet, random)
+            self._random = {i: [0.0, time] if away[i] else [time] for i, time in enumerate(first.tolist())}
 
     def work(self, client: int, ready: float, seconds: float) -> tuple[float, float, bool]:
         """When a job that is ready starts and stops, and whether it stops because it is complete."""
@@ -114,4 +134,4 @@ class Availability:
 
     def _refuse_flicker(self, client: int, online: float) -> None:
         if self._random and self._drawn + online / self._fleet.uptime.item(client) > MAX_OUTAGES:
-            raise ValueError(f"uptime is too short for this run, which would pass {MAX_OUTAGES:,} outages")
+            raise too_many_outages()

@@ -20,6 +20,8 @@ MAX_JOBS = 10_000_000
 MAX_STEPS = 10**9
 #: A run is stalled after this many turns of the server, and four for each client, without a new version.
 PATIENCE = 200_000
+#: The jobs between two checks that a run can end.
+CHECK_EVERY = 250_000
 
 
 class Strategy(ABC):
@@ -90,8 +92,9 @@ class Server:
         self.now = now = self.now + self._fleet.send_time
         job = Job(self._sent, client, self.version, steps, now)
         self._sent += 1
-        if not self._sent % 250_000:
-            self._refuse_endless_run()
+        if not self._sent % CHECK_EVERY:
+            horizon = self._horizon if self._wanted == math.inf and self.version else None
+            refuse_endless_run(self.clients, self._sent, now, horizon)
         self._jobs.fromlist([client, self.version, steps])
         self._log.fromlist([now, SERVER_SEND, job.number])
         self._world.dispatch(job)
@@ -170,11 +173,10 @@ class Server:
         world.move_transfers(min(self.now if self._wanted <= 0 else math.inf, horizon), past_arrivals=True)
         return True
 
-    def _refuse_endless_run(self) -> None:
-        if self._sent > MAX_JOBS + 2 * self.clients:
-            raise ValueError(f"the run passed the limit of {MAX_JOBS:,} jobs: lower updates or horizon")
-        # Only a horizon is left to chance. The pace so far shows early on whether it is within reach.
-        if self._wanted == math.inf and self.version and self._sent > 2 * self.clients:
-            needed = self._sent * self._horizon / self.now
-            if needed > 2 * MAX_JOBS:
-                raise ValueError(f"horizon needs about {needed:.2g} jobs, and the limit is {MAX_JOBS:,}")
+
+def refuse_endless_run(clients: int, sent: int, now: float, horizon: float | None) -> None:
+    """Give ``horizon`` if it alone ends the run, and a version has been made: then the pace so far tells."""
+    if sent > MAX_JOBS + 2 * clients:
+        raise ValueError(f"the run passed the limit of {MAX_JOBS:,} jobs: lower updates or horizon")
+    if horizon and sent > 2 * clients and (needed := sent * horizon / now) > 2 * MAX_JOBS:
+        raise ValueError(f"horizon needs about {needed:.2g} jobs, and the limit is {MAX_JOBS:,}")

@@ -1,10 +1,8 @@
 """Running a strategy on a fleet, and what comes of it."""
 
-import gc
 import math
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -12,12 +10,28 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._checks import Floats, Integers, count, generator, number
+from .._checks import Floats, choice, count, generator, number
 from ..schedule import Schedule
-from .engine import MAX_JOBS, Server, Strategy
-from .events import AGGREGATE, ARRIVED, DISCARD, EVENTS, LOST, STAGES, STARTED, STOPPED, TERMINATE, TIMEOUT
+from ._choice import ENGINES, chosen_engine
+from ._result import History
+from .engine import MAX_JOBS, Strategy
+from .events import (
+    AGGREGATE,
+    ARRIVED,
+    COLUMNS,
+    DISCARD,
+    EVENTS,
+    LOST,
+    STAGES,
+    STARTED,
+    STOPPED,
+    TERMINATE,
+    TIMEOUT,
+)
 from .fleet import Fleet
 from .summary import Outcome, Summary, can_lose_for_good, explain_losses, explain_stall, summarize
+
+_BLOCK = 16_384
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -30,6 +44,7 @@ class Run:
         schedule: The applied updates.
         makespan: The time of the last aggregation, in seconds.
         duration: The time that was simulated: the makespan, or the horizon if that ended the run.
+        engine: The engine that ran it, ``readable`` or ``compiled``.
     """
 
     fleet: Fleet
@@ -37,8 +52,14 @@ class Run:
     schedule: Schedule
     makespan: float
     duration: float
-    _log: Floats
-    _jobs: Integers
+    #: The compiled engine keeps neither. It leaves a function that makes both, by running again.
+    _log: Floats | Callable[[], History]
+    _jobs: Any
+    engine: str = "readable"
+
+    @cached_property
+    def _history(self) -> History:
+        return self._log() if callable(self._log) else History(self._log, self._jobs)
 
     @cached_property
     def events(self) -> pd.DataFrame:
@@ -46,27 +67,25 @@ class Run:
 
         A fleet with names adds ``name``. The server's signals to terminate come after ``duration``.
         """
-        time, code, job = self._log.T
-        rows = np.flatnonzero((code < len(EVENTS)) & (time <= self.duration))
-        rows = rows[np.argsort(time[rows], kind="stable")]
-        everyone = np.arange(self.fleet.clients)
-
-        def column(during: Any, at_the_end: Any, kind: type) -> Any:
-            return np.concatenate(
-                [during, np.broadcast_to(at_the_end, everyone.shape)], dtype=kind, casting="unsafe"
-            )
-
-        job, code = job[rows].astype(np.int64), column(code[rows], TERMINATE, np.int8)
-        version = column(self._jobs[job, 1], self.schedule.version.max(initial=0), np.int64)
-        version[code == AGGREGATE] = self.schedule.version
-        columns = {
-            "time": column(time[rows], self.duration + (everyone + 1) * self.fleet.send_time, np.float64),
-            "event": pd.Categorical.from_codes(code, EVENTS),
-            "client": column(self._jobs[job, 0], everyone, np.int64),
-            "version": version,
-            "steps": column(self._jobs[job, 2], 0, np.int64),
-            "job": column(job, -1, np.int64),
-        }
+        log, jobs = self._history
+        rows = np.flatnonzero((log[:, 1] < len(EVENTS)) & (log[:, 0] <= self.duration))
+        rows = rows[np.argsort(log[:, 0][rows], kind="stable")]
+        size, everyone = len(rows), np.arange(self.fleet.clients)
+        time, code = np.empty(size + len(everyone)), np.full(size + len(everyone), TERMINATE, np.int8)
+        client, version, steps, job = numbers = np.empty((4, len(time)), np.int64)
+        # Whole rows are fetched, a block at a time, so that a long log is read once and has no copies.
+        for start in range(0, size, _BLOCK):
+            block = slice(start, min(start + _BLOCK, size))
+            time[block], code[block], job[block] = log.take(rows[block], axis=0).T
+            numbers[:3, block] = jobs.take(job[block], axis=0).T
+        time[size:] = self.duration + (everyone + 1) * self.fleet.send_time
+        client[size:], steps[size:], job[size:] = everyone, 0, -1
+        version[size:], version[code == AGGREGATE] = (
+            self.schedule.version.max(initial=0),
+            self.schedule.version,
+        )
+        event = pd.Categorical.from_codes(code, EVENTS)
+        columns = dict(zip(COLUMNS, (time, event, client, version, steps, job), strict=True))
         if self.fleet.names is not None:
             columns["name"] = pd.Categorical(self.fleet.names)[columns["client"]]
         return pd.DataFrame(columns, copy=False)
@@ -78,11 +97,15 @@ class Run:
         The stages are ``sent``, ``delivered``, ``started``, ``finished``, ``arrived``, ``received`` and
         ``applied``. A job that failed may instead have ``stopped``, ``lost`` or ``timeout``.
         """
-        time, code, job = self._log.T
-        frame = pd.DataFrame(self._jobs, columns=["client", "base_version", "steps"]).rename_axis("job")
+        time, code, job = self._history.log.T
+        frame = pd.DataFrame(self._history.jobs, columns=["client", "base_version", "steps"]).rename_axis(
+            "job"
+        )
         unlogged = {"started": STARTED, "arrived": ARRIVED, "stopped": STOPPED}
+        # A byte a row is quicker to search, once for each stage.
+        code = np.where(time <= self.duration, code.astype(np.int8), -1)
         for stage, wanted in {**STAGES, **unlogged, "lost": LOST, "timeout": TIMEOUT}.items():
-            rows = (code == wanted) & (time <= self.duration)
+            rows = np.flatnonzero(code == wanted)
             times = np.full(len(frame), np.nan)
             times[job[rows].astype(np.int64)] = time[rows]
             frame[stage] = times
@@ -94,10 +117,12 @@ class Run:
         return summarize(self._outcome())
 
     def _outcome(self) -> Outcome:
-        time, code, job = self._log.T
+        time, code, job = self._history.log.T
         discarded = job[(code == DISCARD) & (time <= self.duration)].astype(np.int64)
         times = self.makespan, self.duration
-        return Outcome(self.fleet, self.strategy, self.schedule, *times, self.jobs, discarded, self._log)
+        return Outcome(
+            self.fleet, self.strategy, self.schedule, *times, self.jobs, discarded, self._history.log
+        )
 
     def to_frame(self) -> pd.DataFrame:
         """The log, ``events``."""
@@ -125,6 +150,7 @@ def simulate_federation(
     updates: int | None = None,
     horizon: float | None = None,
     seed: Any = 0,
+    engine: str = "auto",
 ) -> Run:
     """Simulate a strategy on a fleet, until ``updates`` or ``horizon``, whichever comes first.
 
@@ -136,6 +162,8 @@ def simulate_federation(
         updates: Stop when this many updates are applied. The last batch is kept whole, so there may be more.
         horizon: Stop at this time, in seconds.
         seed: Equal seeds give equal runs.
+        engine: ``readable`` or ``compiled``, which give the same run. By default it is the compiled one where
+            that applies and saves time.
 
     Raises:
         Stalled: If the run can make no more progress.
@@ -149,10 +177,17 @@ def simulate_federation(
     wanted = math.inf if updates is None else count("updates", updates, most=MAX_JOBS)
     end = math.inf if horizon is None else number("horizon", horizon)
     # Spawning changes a SeedSequence, so the caller's is only read.
-    server = Server(fleet, np.random.default_rng(generator(seed).integers(2**63, size=4)))
-    with _collector_paused():
-        completed = server._run(strategy, wanted, end)
-    run = _collect(server, fleet, strategy, end, completed)
+    entropy = generator(seed).integers(2**63, size=4)
+    engine, simulate = chosen_engine(choice("engine", engine, ENGINES), fleet, strategy, wanted, end)
+    schedule, now, reached, completed, history = simulate(fleet, strategy, entropy, wanted, end)
+    duration = min(now, end) if reached else end
+    if not completed:
+        history = history() if callable(history) else history
+        times = history.log[:, 0]
+        duration = min(float(times.max(initial=now, where=np.isfinite(times))), end)
+    makespan = float(schedule.time[-1]) if len(schedule) else 0.0
+    log, jobs = history if isinstance(history, History) else (history, None)
+    run = Run(fleet, strategy, schedule, makespan, duration, log, jobs, engine)
     if not completed:
         error = Stalled(explain_stall(run._outcome()))
         error.run = run
@@ -160,30 +195,3 @@ def simulate_federation(
     if can_lose_for_good(fleet) and (losses := explain_losses(run._outcome())):
         warnings.warn(losses, stacklevel=2)
     return run
-
-
-@contextmanager
-def _collector_paused() -> Iterator[None]:
-    """Jobs form no cycles, and searching them for some takes a quarter of a large run's time."""
-    enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if enabled:
-            gc.enable()
-
-
-def _collect(server: Server, fleet: Fleet, strategy: Strategy, horizon: float, completed: bool) -> Run:
-    log = np.frombuffer(server._log).reshape(-1, 3)
-    jobs = np.frombuffer(server._jobs, dtype=np.int64).reshape(-1, 3)
-    time, _, job = log[(log[:, 1] == AGGREGATE) & (log[:, 0] <= horizon)].T
-    client, base_version, steps = jobs[job.astype(np.int64)].T
-    version = np.frombuffer(server._versions, dtype=np.int64)[: len(time)]
-    schedule = Schedule(time, client, base_version, version, steps, fleet.clients)
-    makespan = float(time.max(initial=0))
-    if completed:
-        duration = min(server.now, horizon) if server._wanted <= 0 else horizon
-    else:
-        duration = min(float(log[:, 0].max(initial=server.now, where=np.isfinite(log[:, 0]))), horizon)
-    return Run(fleet, strategy, schedule, makespan, duration, log, jobs)
