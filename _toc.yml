@@ -22,6 +22,8 @@ parts:
       - file: notebooks/figure_10_deterministic_time
       - file: notebooks/figure_11_lognormal_time
       - file: notebooks/async_gain
+      - file: notebooks/async_convergence
+      - file: notebooks/async_links
   - caption: FedDES
     chapters:
       - file: notebooks/feddes_simulator
@@ -37,10 +39,12 @@ parts:
       - file: notebooks/theorem_2_mean_degree
       - file: notebooks/balancing_example
       - file: notebooks/balancing_looseness
+      - file: notebooks/balancing_pooled
       - file: notebooks/theorem_3_limits
       - file: notebooks/balancing_growth
   - caption: How to
     chapters:
+      - file: book/howto/recommend
       - file: book/howto/plan
       - file: book/howto/constants
       - file: book/howto/simulate
