@@ -10,7 +10,7 @@ from .._files import PathLike
 from ..federation.events import job_table
 from ..federation.fleet import Fleet
 from .costs import Costs, message_costs, own_costs, server_turns
-from .links import Link, find_link
+from .link_finding import Link, find_link
 from .overlap import job_seconds
 from .timings import read_measured
 from .timings import read_timings as read_timings  # released under this path too

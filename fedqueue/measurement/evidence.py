@@ -12,7 +12,7 @@ from ..federation import FedAsync, FedAvg, FedBuff, FedCompass, FedFa, Fleet, St
 from ..federation.events import COLUMNS, job_table
 from .calibration import measure
 from .costs import Costs, message_costs, own_costs, server_turns, unsteadiness
-from .links import Link
+from .link_finding import Link
 from .logs import log_of
 from .timings import read_measured
 
@@ -38,6 +38,7 @@ class Evidence:
         batch: The mean number of updates in a version.
         drift: How far the server's speed may be from that of another run; 0 if the log has no noise.
         kind: How updates were aggregated, or nothing if the log does not say.
+        failed: The jobs that were lost or timed out.
     """
 
     label: str
@@ -50,6 +51,7 @@ class Evidence:
     batch: float
     drift: float
     kind: str
+    failed: int
 
     @property
     def clients(self) -> int:
@@ -117,6 +119,8 @@ def _as_events(timings: pd.DataFrame) -> pd.DataFrame:
 
 def examine(label: str, events: pd.DataFrame, strategy: Strategy, overlap: str | None) -> Evidence:
     """Measure one log. ``strategy`` is the one to predict, which may not be the log's."""
+    # A client that was never drawn appears only to be told that the run is over.
+    events = events[events["event"] != "terminate"]
     jobs = job_table(events).dropna(subset="received")
     clients, heard = events["client"].nunique(), jobs["client"].nunique()
     if heard < clients:
@@ -145,7 +149,8 @@ def examine(label: str, events: pd.DataFrame, strategy: Strategy, overlap: str |
     server = {name: factor * getattr(fleet, name) for name in SERVER_COSTS}
     shown = own_costs(turns) if costs else server
     visible = shown["send_time"] + shown["merge_time"] + shown["aggregate_time"] / batch
-    return Evidence(label, jobs, fleet, link, costs, server, visible, batch, drift, kind)
+    failed = events["job"][events["event"].isin(["lost", "timeout"])].nunique()
+    return Evidence(label, jobs, fleet, link, costs, server, visible, batch, drift, kind, failed)
 
 
 def _kind(jobs: pd.DataFrame) -> str:

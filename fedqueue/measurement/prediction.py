@@ -1,7 +1,7 @@
 """How long a large run will take, from the logs of small ones."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,9 +14,10 @@ import pandas as pd
 from .._checks import Floats, count, generator, number, vector
 from ..federation import Fleet, Run, Strategy, simulate_federation
 from ..federation.fleet import MAX_CLIENTS
+from .doubts import System
 from .evidence import examine, kind_of, read_logs
-from .links import TCP_SHARE
-from .system import System
+from .findings import findings
+from .link_finding import TCP_SHARE
 from .training_times import training_times
 
 #: What no doubt covers, as shares of the duration: in a log without noise, in a real one, and through TCP.
@@ -200,7 +201,7 @@ def _predict(
     doubts = doubts.assign(shorter=-np.expm1(-doubts["shorter"]), longer=np.expm1(doubts["longer"]))
     makespan = float(np.exp(central).mean())
     low, high = makespan * math.exp(-below), makespan * math.exp(above)
-    notes = list(_notes(system, strategy, clients))
+    notes = list(findings(system, strategy, clients))
     if simulated < updates:
         notes.append(f"{simulated:,} updates were simulated, and the rest go at their pace.")
     return Prediction(
@@ -220,48 +221,3 @@ def _makespan(run: Run, updates: int) -> float:
     # The last batch is kept whole.
     batch = batches[0] if (batches == batches[0]).all() else 1
     return float(run.makespan + pace * (math.ceil(updates / batch) * batch - done[-1]))
-
-
-def _notes(system: System, strategy: Strategy, clients: int) -> Iterator[str]:
-    training, link, base = system.training, system.link, system.base[0]
-    if link:
-        ways = [f"{_ms(seconds)} {way}" for seconds, way in ((link.down, "down"), (link.up, "up")) if seconds]
-        yield f"The logs show a shared link, on which a transfer takes {' and '.join(ways)}."
-    elif base.costs:
-        reading = " The server's reading of updates would look the same as a shared uplink." * base.busy
-        yield f"The logs show no shared link.{reading}"
-    else:
-        yield "The logs hold the server's events only, so transfers count as training."
-    work = np.mean([log.work for log in system.base])
-    target = work * system.growth.factors(base.clients, clients)[1]
-    how = "from the growth between the logs" if system.growth.measured else "assumed"
-    at_target = f", and {_ms(target)} with {clients:,} ({how})" * (clients != base.clients)
-    yield f"An update costs the server {_ms(work)} with {base.clients:,} clients{at_target}."
-    if system.step_time is None:
-        yield f"The clients are taken to be copies of the {len(training.step_time):,} in {_listed(training.logs)}."
-    if training.cores < math.inf:
-        yield f"All the clients share {training.cores:g} core{'s' * (training.cores != 1)}, however many they are."
-    elif clients > training.logs[0].clients:
-        yield "Each is taken to have a core of its own. If they will share one machine, give its cores."
-    for log in system.logs:
-        if log.kind and system.kind and log.kind != system.kind:
-            yield (
-                f"{log.label} is from another strategy than {strategy.name}: it aggregates {log.kind}. Its "
-                "speeds and costs are taken to carry over."
-            )
-    logged, steps = training.logs[0].jobs["steps"], getattr(strategy, "steps", None)
-    if steps and logged.nunique() == 1 and logged.iloc[0] != steps:
-        yield (
-            f"The logs record steps={logged.iloc[0]} and the strategy has steps={steps}, so a job trains "
-            f"{steps / logged.iloc[0]:.3g} times as long as it did there."
-        )
-    if (each := len(training.factors) / len(training.step_time)) < 4:
-        yield f"The logs are short, with {each:.2g} updates a client; 10 would be better."
-
-
-def _listed(logs: Sequence[Any]) -> str:
-    return logs[0].label + f" and {len(logs) - 1} more" * (len(logs) > 1)
-
-
-def _ms(seconds: float) -> str:
-    return f"{1000 * seconds:.3g} ms" if seconds < 0.9995 else f"{seconds:.3g} s"

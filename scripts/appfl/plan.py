@@ -81,7 +81,7 @@ CASES = {
         Setup("flooded", 1000, 2, 0.1),
         Setup("training", 4, 24, None),
         # The paper's workload, at a size that one core can train: a small run, and one to be predicted.
-        Setup("vit-4", 4, 10, None, width=64, model="VisionTransformer"),
-        Setup("vit-16", 16, 7, None, width=64, model="VisionTransformer"),
+        Setup("vit-4", 4, 7, None, width=64, model="VisionTransformer"),
+        Setup("vit-16", 16, 4, None, width=64, model="VisionTransformer"),
     )
 }

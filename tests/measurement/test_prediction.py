@@ -59,12 +59,12 @@ def test_clients_that_share_a_core_are_noticed():
     def host(clients):
         return replace(CLIENTS.scaled(clients), sites=[Site(clients, cores=2)])
 
-    # Rounds leave fewer and fewer jobs on the cores, and a buffer of updates does not.
-    logs = [log_of(host(8), strategy) for strategy in (fq.FedAvg(sample=2), fq.FedAvg(sample=6))]
+    log = log_of(host(8), fq.FedAvg(sample=6))
     real = truth(host(24), fq.FedAvg(), 48)
-    told = predict(logs[1], fq.FedAvg(), clients=24, updates=48, cores=2)
+    told = predict(log, fq.FedAvg(), clients=24, updates=48, cores=2)
     assert told.makespan == pytest.approx(real, rel=0.05)
-    assert predict(logs[1], fq.FedAvg(), clients=24, updates=48, cores=math.inf).makespan < real / 2
+    assert predict(log, fq.FedAvg(), clients=24, updates=48, cores=math.inf).makespan < real / 2
+    # Only a log in which the number of jobs at work varies can show the cores.
     log = log_of(replace(host(8), spread=0.02), fq.FedCompass())
     assert predict(log, fq.FedAvg(), clients=24, updates=48).fleet.sites[0].cores == 2
 
@@ -96,6 +96,24 @@ def test_another_strategy_other_steps_and_a_cut_log_work_and_say_so():
     found = predict([log[: len(log) // 2]], fq.FedAvg(steps=2), clients=48, updates=96)
     assert found.makespan == pytest.approx(truth(LINKED.scaled(48), fq.FedAvg(2), 96), rel=0.06)
     assert "logs[0] is from another strategy" in said(found) and "2 times as long" in said(found)
+
+
+def test_a_log_without_its_start_or_with_failures_or_undrawn_clients_works():
+    log = log_of(SERVED, fq.FedAsync())
+    found = predict(log[len(log) // 3 :], fq.FedAsync(), clients=64, updates=200)
+    assert found.makespan == pytest.approx(truth(SERVED.scaled(64), fq.FedAsync(), 200), rel=0.05)
+    lossy = log_of(replace(CLIENTS, loss=0.1, timeout=5), fq.FedAsync())
+    assert "lost or timed out" in said(predict(lossy, fq.FedAsync(), updates=8))
+    unasked = pd.concat([log, log.tail(1).assign(client=8)])
+    assert predict(unasked, fq.FedAsync(), updates=8).fleet.clients == 8
+
+
+def test_named_clients_are_matched_across_logs_and_keep_their_names():
+    first, second = (
+        log_of(fq.Fleet(s, names=n), fq.FedAvg()) for s, n in (([1, 5], [*"ab"]), ([5, 1], [*"ba"]))
+    )
+    fleet = predict([first, second], fq.FedAvg(), updates=2).fleet
+    assert (fleet.names, fleet.step_time.tolist()) == (("a", "b"), pytest.approx([1, 5]))
 
 
 def test_a_log_of_the_server_alone_admits_that_it_cannot_see_the_link():

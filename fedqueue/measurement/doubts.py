@@ -12,7 +12,7 @@ from .._checks import Floats
 from ..federation import Fleet, Site
 from .evidence import DRIFT, SERVER_COSTS, Evidence
 from .growth import Growth
-from .links import TCP_SHARE, Link
+from .link_finding import TCP_SHARE, Link
 from .sharing import Transfers, fit_sharing
 from .training_times import TrainingTimes
 
