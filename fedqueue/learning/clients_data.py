@@ -6,11 +6,10 @@ from pathlib import Path
 import numpy as np
 from torch import Tensor, nn
 
-from .._archive import DAMAGE
 from .._checks import Integers
 from ._flat import Loss
 from .data import Data
-from .datasets import DATASETS, load_data
+from .datasets import DATASETS, _read_npz, load_data
 from .splits import split_by_labels, split_dirichlet, split_homogeneous
 
 
@@ -27,7 +26,7 @@ def read_clients_data(
     if source in DATASETS:
         data = load_data(source)
     else:
-        x, y, owners = _arrays(Path(source).expanduser())
+        x, y, owners = _read_npz(Path(source).expanduser(), ("x_train", "y_train"), ("client",))
         data = (Data.from_images if x.ndim > 2 and y.dtype.kind != "f" else Data)(x, y, x[:1], y[:1])
     loss = nn.functional.cross_entropy if data.classes else _squared_error
     if owners is not None and split is None:
@@ -45,21 +44,6 @@ def read_clients_data(
 
 def _squared_error(outputs: Tensor, targets: Tensor) -> Tensor:
     return nn.functional.mse_loss(outputs.reshape(targets.shape), targets)
-
-
-def _arrays(path: Path) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
-    if not path.is_file():
-        raise ValueError(f"{path} is neither a file nor one of {', '.join(DATASETS)}")
-    try:
-        with path.open("rb") as file:
-            archive = np.load(file, allow_pickle=False)
-            held = list(getattr(archive, "files", []))
-            found = {key: archive[key] for key in ("x_train", "y_train", "client") if key in held}
-    except DAMAGE:
-        raise ValueError(f"{path} is not an intact .npz file of plain arrays") from None
-    if not {"x_train", "y_train"} <= set(found):
-        raise ValueError(f"{path} needs x_train and y_train; it holds {', '.join(held) or 'no named array'}")
-    return found["x_train"], found["y_train"], found.get("client")
 
 
 def _by_owner(owners: np.ndarray, names: Sequence[str], rows: int) -> list[Integers]:

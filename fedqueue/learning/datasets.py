@@ -4,6 +4,7 @@ import os
 import socket
 import tarfile
 import tempfile
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -56,17 +57,17 @@ def load_data(name: PathLike = "fashion-mnist-subset", folder: PathLike | None =
     return Data.from_images(*arrays)
 
 
-def _read_npz(path: Path) -> list[Any]:
+def _read_npz(path: Path, needed: Sequence[str] = ARRAYS, optional: Sequence[str] = ()) -> list[Any]:
     if not path.is_file():
-        raise MissingDataError(f"{path} does not exist: put there an .npz file with {', '.join(ARRAYS)}")
+        raise MissingDataError(f"{path} does not exist: put there an .npz file with {', '.join(needed)}")
     try:
         with path.open("rb") as file:
             archive = np.load(file, allow_pickle=False)
             held = list(getattr(archive, "files", []))
-            arrays = [archive[key] for key in ARRAYS if key in held]
+            arrays = [archive[key] if key in held else None for key in (*needed, *optional)]
     except DAMAGE:
         raise ValueError(f"{path} is not an intact .npz file of plain numeric arrays") from None
-    if missing := [key for key in ARRAYS if key not in held]:
+    if missing := [key for key in needed if key not in held]:
         raise ValueError(f"{path} lacks {', '.join(missing)}; it holds {', '.join(held) or 'no named array'}")
     return arrays
 

@@ -10,7 +10,6 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.stats import rankdata
 
 from .._checks import Floats
 from ..experiments import Run
@@ -178,7 +177,7 @@ class Search:
         if len(leaders) < 2:
             return leaders
         merits = [[self.score(trial, SHORT), self._prior(trial.label)] for trial in leaders]
-        ranks = rankdata(merits, axis=0) @ [1, 0.6]
+        ranks = np.argsort(np.argsort(merits, axis=0, kind="stable"), axis=0) @ [1, 0.6]
         return [leaders[place] for place in np.argsort(-ranks, kind="stable")]
 
     def _baseline(self) -> list[Trial]:
