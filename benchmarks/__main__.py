@@ -13,7 +13,7 @@ from fedqueue._machine import hardware, versions
 GROUPS = {
     "queueing": ("numpy", "scipy", "numba", "simpy", "ciw", "line-solver"),
     "balancing": ("numpy", "scipy", "numba", "simpy", "ciw"),
-    "federation": ("numpy", "simpy"),
+    "federation": ("numpy", "numba", "simpy"),
     "training": ("torch",),
     "advice": ("torch", "numba"),
 }
