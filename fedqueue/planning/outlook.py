@@ -1,7 +1,7 @@
 """What a schedule says about training before any gradient is computed."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import pairwise
 
 import numpy as np
@@ -24,6 +24,7 @@ class Outlook:
         promise: It grows with the ground that the run covers at that step size, and with the gradients that
             average out its noise.
         coverage: The overlap between the clients' shares of the influence and of the data, from 0 to 1.
+        times: When its first five versions are made, as shares of the time of its last.
     """
 
     gradients: int
@@ -32,6 +33,7 @@ class Outlook:
     scale: float
     promise: float
     coverage: float
+    times: Sequence[float] = field(default=(0.0,), compare=False)
 
     @classmethod
     def of(cls, schedule: Schedule, rule: Rule, shares: Sequence[float]) -> "Outlook":
@@ -64,6 +66,7 @@ class Outlook:
             stable**0.8 / local**0.15,
             promise,
             np.minimum(own, shares).sum(),
+            schedule.time[np.unique(schedule.version, return_index=True)[1][:5]] / (schedule.time[-1] or 1),
         )
 
     def resembles(self, other: "Outlook") -> bool:

@@ -143,8 +143,9 @@ class Search:
         label = max(
             self.shortlist, key=lambda label: (min(self.outlooks[label].versions, 400), self._prior(label))
         )
-        scale, versions = self.outlooks[label].scale, self.outlooks[label].versions
-        brief = next((share for share in (POINTS[0], SHORT) if share * versions >= 5), 1.0)
+        scale, fifth = self.outlooks[label].scale, self.outlooks[label].times[-1]
+        # Slow messages delay the first versions, and without any every step size would score the same.
+        brief = next((share for share in (POINTS[0], SHORT) if share >= fifth), 1.0)
         # Far too large a step can leave a network at chance, like far too small a one: so start widely.
         sizes = [self._nearest(_FIRST_GUESS * scale * 10.0**power) for power in (0, -1, -2, -3, 1)]
         rough = self._climb([Trial(label, size, brief) for size in sizes], 3, limit)[0]
@@ -166,10 +167,11 @@ class Search:
             wishes = self._neighbours(tried[:1], stride)
 
     def _screening(self, label: str, step_size: float) -> Trial:
-        """A candidate that computes few gradients runs to the horizon at once."""
+        """A candidate that computes few gradients, or has made no version by then, runs to the horizon at once."""
         costliest = max(outlook.gradients for outlook in self.outlooks.values())
         cheap = self.outlooks[label].gradients <= SHORT * costliest
-        return Trial(label, self._nearest(step_size), 1.0 if cheap else SHORT)
+        slow = self.outlooks[label].times[0] > 0.8 * SHORT
+        return Trial(label, self._nearest(step_size), 1.0 if cheap or slow else SHORT)
 
     def _prospects(self) -> list[Trial]:
         """The short replays, ordered by score and by timing alike: a quick start says little about the end."""

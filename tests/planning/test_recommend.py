@@ -183,3 +183,10 @@ def test_the_command_refuses_bad_data_and_writes_nothing(files, capsys, data, me
     assert main(["recommend", "s.toml", data, "--out", "best.toml"]) == 1
     assert message in capsys.readouterr().err
     assert not (files / "best.toml").exists()
+
+
+def test_slow_messages_do_not_send_the_step_size_to_zero():
+    # Many versions are made, but none within the briefest replay.
+    routed = fq.federation.GeneralizedAsyncSGD([0.25] * 4, tasks=12)
+    advice = advise(fleet=fq.Fleet([0.1] * 4, latency=4.5), horizon=150, candidates=[routed, fq.FedAvg(5)])
+    assert advice.step_size > 1e-3
