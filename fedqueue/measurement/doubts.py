@@ -9,12 +9,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._checks import Floats
-from ..federation import Fleet, Site
-from .evidence import DRIFT, SERVER_COSTS, Evidence
+from ..federation import Fleet, Site, simulate_federation
+from .evidence import DRIFT, SERVER_COSTS, Evidence, extent
 from .growth import Growth
 from .link_finding import TCP_SHARE, Link
 from .sharing import Transfers, fit_sharing
 from .training_times import TrainingTimes
+
+_USUAL_SHARES, _CROWD = (0.15, TCP_SHARE, 0.78), 32
 
 
 class Doubt(NamedTuple):
@@ -52,6 +54,22 @@ class System:
         weights = [(0.001 + link.error) ** -2 for link in links]
         down, up = np.average([(link.down, link.up) for link in links], axis=0, weights=weights)
         return replace(best, down=down, up=up)
+
+    @cached_property
+    def shares(self) -> tuple[float, float, float]:
+        """The least, the likely and the largest share of the clients that TCP serves at once."""
+        log, link = max(self.logs, key=lambda log: log.clients), self.link
+        real, updates = extent(log.jobs)
+        # With few clients TCP is nearly fair, which says nothing of many.
+        if not (link and log.strategy and log.clients >= _CROWD and link.slots is None):
+            return _USUAL_SHARES
+        if max(link.down, link.up) * updates < 0.4 * real:
+            return _USUAL_SHARES
+        options = np.linspace(0.05, 0.95, 10)
+        fleets = [replace(log.fleet, **link.settings(log.clients, share)) for share in options]
+        spans = [simulate_federation(fleet, log.strategy, updates=updates).makespan for fleet in fleets]
+        share = float(np.interp(real, np.sort(spans), options))
+        return max(share - 0.1, 0.0), share, share + 0.1
 
     @cached_property
     def witnesses(self) -> list[Evidence]:
@@ -147,9 +165,9 @@ class System:
             if link.slots is None:
                 yield Doubt(
                     "how the link is shared",
-                    [{"share": 0.15}, {"share": 0.78}],
+                    [{"share": self.shares[0]}, {"share": self.shares[2]}],
                     "TCP lies between fair sharing and one transfer at a time, and where depends on the load. "
-                    "Only a run near the target size would show it; two rounds are enough.",
+                    "Two rounds near the target size would narrow this.",
                 )
         elif not self.base[0].costs:
             log = self.base[0]

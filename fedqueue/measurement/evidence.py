@@ -39,6 +39,7 @@ class Evidence:
         drift: How far the server's speed may be from that of another run; 0 if the log has no noise.
         kind: How updates were aggregated, or nothing if the log does not say.
         failed: The jobs that were lost or timed out.
+        strategy: The strategy that wrote it, where that is plain.
     """
 
     label: str
@@ -52,6 +53,7 @@ class Evidence:
     drift: float
     kind: str
     failed: int
+    strategy: Strategy | None
 
     @property
     def clients(self) -> int:
@@ -139,18 +141,18 @@ def examine(label: str, events: pd.DataFrame, strategy: Strategy, overlap: str |
         raise ValueError(f"{label}: {error}") from None
     turns, sizes = server_turns(events), jobs["version"].value_counts()
     drift, kind, batch = min(unsteadiness(turns), DRIFT), _kind(jobs), sizes.mean() if len(sizes) else 1.0
-    factor = 1.0
+    factor, own = 1.0, _own_strategy(kind, jobs, strategy)
     if drift and costs and costs.busy:
         # A real server works on several updates at once, so even the quickest upload has met a queue.
         costs = message_costs(turns, jobs.dropna(subset=["delivered", "finished"]), symmetric=True)
         fleet = replace(fleet, **costs.settings)
-        if own := _own_strategy(kind, jobs, strategy):
+        if own:
             factor = _replay_factor(fleet, own, jobs)
     server = {name: factor * getattr(fleet, name) for name in SERVER_COSTS}
     shown = own_costs(turns) if costs else server
     visible = shown["send_time"] + shown["merge_time"] + shown["aggregate_time"] / batch
     failed = events["job"][events["event"].isin(["lost", "timeout"])].nunique()
-    return Evidence(label, jobs, fleet, link, costs, server, visible, batch, drift, kind, failed)
+    return Evidence(label, jobs, fleet, link, costs, server, visible, batch, drift, kind, failed, own)
 
 
 def _kind(jobs: pd.DataFrame) -> str:
@@ -175,12 +177,17 @@ def _own_strategy(kind: str, jobs: pd.DataFrame, given: Strategy) -> Strategy | 
     return None if kind == "rounds" and batch < jobs["client"].nunique() else own.get(kind)
 
 
+def extent(jobs: pd.DataFrame) -> tuple[float, int]:
+    """A log's makespan, and the updates that it applied."""
+    return jobs["applied"].max() - jobs["sent"].min(), int(jobs["applied"].count())
+
+
 def _replay_factor(fleet: Fleet, strategy: Strategy, jobs: pd.DataFrame) -> float:
     """The factor on a busy server's costs with which a simulation lasts as long as the log did.
 
     Threads swap time between events, so the gaps give the proportions of the costs better than their sum.
     """
-    real, updates = jobs["applied"].max() - jobs["sent"].min(), int(jobs["applied"].count())
+    real, updates = extent(jobs)
     seeds = range(int(np.clip(3000 // updates, 1, 12)))
     runs = [simulate_federation(fleet, strategy, updates=updates, seed=seed) for seed in seeds]
     if runs[0].summary.server_utilization < 0.7:

@@ -12,7 +12,7 @@ from .costs import own_costs, unsteadiness
 from .sharing import Sharing, Transfers, fit_sharing
 
 #: Real TCP behaves as if this share of the clients could use the link at once, and the others queued.
-TCP_SHARE = 0.57
+TCP_SHARE = 0.54
 #: A real server's threads and its transport share a processor, which looks like a link up to this many
 #: times the server's visible cost for an update.
 _ABOVE_SERVER = 5
@@ -109,6 +109,8 @@ def _find(turns: pd.DataFrame, jobs: pd.DataFrame, reading: float) -> Link | Non
     if up.clear:
         slots = up.exact_slots(tolerance)
         overtaken = up.periods >= 3 and up.seconds >= _ABOVE_SERVER * work and _replies_pass(jobs, up.seconds)
+        if overtaken and not slots and _confirms(up, down):
+            return _both_ways(down, up, None)
         if slots != 1 and (slots or overtaken):
             alone = _alone(downloads, up.transfers, up=up.seconds)
             return Link(0.0, up.seconds, alone, slots=slots, reading=reading, error=_error(slots, up))
@@ -144,8 +146,10 @@ def _broadcasts(downloads: Transfers, up: Sharing, tolerance: float) -> tuple[Sh
     down = borrowed(lone, "total")
     if _agree(down, up) and down.seconds <= 3 * np.median(lone):
         scatter = np.abs(up.transfers.end - up.transfers.start - lone)[up.transfers.isolated]
-        # The longest of several random delays is fairly steady too, so the fit must be close.
-        close = down.clear and down.explained >= (0.85 if scatter.size else 0.95)
+        # The longest of several random delays is fairly steady too, so without lone transfers to show the
+        # noise, the fit must be close. TCP's time-outs loosen it, but then the uploads give the same rate.
+        close = down.clear and (scatter.size > 0 or down.explained >= 0.95)
+        close |= scatter.size > 0 and _confirms(up, down)
         return down, close and down.seconds > (scatter.mean() if scatter.size else 0.0)
     other = borrowed(up.transfers.delay(up.seconds if up.clear else 0.0).clip(0), "delay")
     # A private delay would repeat for each client. On a shared link the order varies, but not the last end.
@@ -159,6 +163,11 @@ def _broadcasts(downloads: Transfers, up: Sharing, tolerance: float) -> tuple[Sh
 def _agree(down: Sharing, up: Sharing) -> bool:
     """Whether one rate may serve both directions."""
     return up.most >= 0.8 * down.seconds and not (up.clear and up.seconds > 1.3 * down.seconds)
+
+
+def _confirms(up: Sharing, down: Sharing) -> bool:
+    """Whether the uploads plainly show the link that the downloads hint at."""
+    return up.clear and down.above_noise and down.explained >= 0.4 and 0.75 < down.seconds / up.seconds < 1.33
 
 
 def _both_ways(down: Sharing, up: Sharing, slots: float | None) -> Link:

@@ -17,7 +17,6 @@ from ..federation.fleet import MAX_CLIENTS
 from .doubts import System
 from .evidence import examine, kind_of, read_logs
 from .findings import findings
-from .link_finding import TCP_SHARE
 from .training_times import training_times
 
 #: What no doubt covers, as shares of the duration: in a log without noise, in a real one, and through TCP.
@@ -158,7 +157,8 @@ def _predict(
     simulated = min(updates, max(6000, min(8 * clients, 16_000), 3 * clients))
     repeats = int(np.clip(effort * 16_000 / (simulated + clients), 1, 8))
     # No one share of the link is TCP's, and each has waves of its own, so the seeds take different ones.
-    shares = TCP_SHARE + 0.3 * ((0.5 + 0.618 * np.arange(repeats)) % 1 - 0.5)
+    least, share, most = system.shares
+    shares = share + min(0.3, most - least) * ((0.5 + 0.618 * np.arange(repeats)) % 1 - 0.5)
 
     def simulate(k: int, **case: Any) -> Run:
         fleet = system.fleet(clients, **{"share": shares[k % repeats], **case})
@@ -179,7 +179,7 @@ def _predict(
     chance, draws = np.random.default_rng(seed), 2 if clients > 20_000 else 6
     errors = system.training.error if system.step_time is None else np.zeros(1)
     speeds = (np.resize(chance.lognormal(0, errors), clients) for _ in range(draws))
-    scattered = log_makespans(simulate(k, speed=each, share=TCP_SHARE) for k, each in enumerate(speeds))
+    scattered = log_makespans(simulate(k, speed=each, share=share) for k, each in enumerate(speeds))
     margin = (2 + 3 / draws) * scattered.std(ddof=1)
     rows["chance"] = (
         margin,

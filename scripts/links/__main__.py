@@ -20,7 +20,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="nox -s links --", description=__doc__, epilog=NEEDS)
     parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
     parser.add_argument("--strategies", nargs="+", choices=STRATEGIES, default=STRATEGIES)
-    parser.add_argument("--repeats", nargs="+", type=int, default=[1, 2], help="which repeats (default: 1 2)")
+    parser.add_argument("--repeats", nargs="+", type=int, default=[3, 4], help="which repeats (default: 3 4)")
     parser.add_argument("--jobs", type=int, default=3, help="runs at once, each on its own link (default: 3)")
     parser.add_argument("--out", type=Path, default=data_folder() / "traces", help="files there are replaced")
     options = parser.parse_args()
