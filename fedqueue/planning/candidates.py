@@ -29,7 +29,7 @@ _MOST_OPTIMISED = 1000
 def default_candidates(fleet: Fleet) -> dict[str, Strategy]:
     """Every built-in strategy, by label, with settings that follow the fleet's size and its messages' cost."""
     network = _as_network(fleet)
-    return labelled(_local_training(fleet.clients, _steps(network)), dict(_routed(network)))
+    return labelled(_local_training(fleet.clients, _steps(network, 20 if fleet.sites else 5)), dict(_routed(network)))
 
 
 def labelled(*groups: Candidates) -> dict[str, Strategy]:
@@ -76,13 +76,16 @@ def _as_network(fleet: Fleet) -> ClosedNetwork:
     return ClosedNetwork(1 / seconds, by_speed(1 / seconds), fleet.clients, delay=delay, server_rate=rate)
 
 
-def _steps(network: ClosedNetwork) -> list[int]:
-    """Local steps, up to the first number that leaves the clients computing for most of the time."""
+def _steps(network: ClosedNetwork, least: int) -> list[int]:
+    """Local steps, up to the first number that leaves the clients computing for most of the time.
+
+    The network does not show the links of sites, so ``least`` allows for them.
+    """
     chosen = []
     for steps in _STEPS:
         chosen.append(steps)
         jobs = min((1 / (steps / network.rates + network.delay)).sum(), network.server_rate or math.inf)
-        if steps > 1 and steps * jobs > 0.7 * network.rates.sum():
+        if steps >= least and steps * jobs > 0.7 * network.rates.sum():
             break
     return chosen
 

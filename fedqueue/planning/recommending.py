@@ -8,10 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._checks import Floats, Integers, choice, count, number, vector
+from ..aggregation import Average, Rule
 from ..curve import Curve
 from ..experiments import Problem, Resources, Run, execute
 from ..experiments.problem import timing
 from ..federation import FedAvg, Fleet, Strategy
+from ..schedule import Schedule
 from .candidates import Candidates, default_candidates, labelled
 from .outlook import Outlook
 from .recommendation import Recommendation
@@ -109,7 +111,7 @@ def recommend(
     strategies = labelled(contenders, plain)
     shares = (np.array([len(part) for part in parts]) / sum(map(len, parts))).tolist()
     outlooks = {
-        label: Outlook.of(schedule, strategy.rule, shares)
+        label: _outlook(schedule, strategy.rule, shares)
         for label, strategy in strategies.items()
         if len(schedule := timing(fleet, strategy, horizon, run_seeds[0]))
     }
@@ -146,6 +148,14 @@ def recommend(
     return Recommendation(fleet, horizon, measure, untrained, len(held), strategies, search.finished())
 
 
+def _outlook(schedule: Schedule, rule: Rule, shares: list[float]) -> Outlook:
+    try:
+        return Outlook.of(schedule, rule, shares)
+    except (AttributeError, TypeError):
+        # A user's rule may need tensors. A plain average then stands in for it, in this rough forecast alone.
+        return Outlook.of(schedule, Average(), shares)
+
+
 def _held_out(parts: list[Integers], share: float, seed: int) -> tuple[Integers, list[Integers]]:
     """Rows drawn evenly from all that the clients hold, and the split without them. No client is left empty."""
     rng, rows = np.random.default_rng(seed), np.unique(np.concatenate(parts))
@@ -169,6 +179,9 @@ def _checked_measure(measure: str | None, initial: Curve) -> str:
 
 def _scores(curve: Curve, measure: str, initial: Curve) -> Floats:
     values = curve.to_frame()[measure].to_numpy() * (-1 if measure == "loss" else 1)
+    if measure != "loss":
+        # Early on, all step sizes can have the same accuracy. The loss then tells them apart.
+        values = values - 1e-10 * curve.loss / max(abs(initial.loss[0]), 1)
     sound = curve.loss <= initial.loss[0] + _BLOWN_UP * max(abs(initial.loss[0]), 1)
     return np.where(sound & np.isfinite(values), values, -np.inf)
 

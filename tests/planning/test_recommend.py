@@ -89,6 +89,26 @@ def test_own_strategies_and_step_sizes():
     assert (found.winner.label, found.step_size, type(found.baseline.strategy)) == ("mine", 0.1, fq.FedAvg)
 
 
+def test_a_rule_that_needs_tensors():
+    class Median(fq.aggregation.Rule):
+        def apply(self, weights, batch, shares, memory):
+            return weights - torch.stack([update.change for update in batch]).median(0).values
+
+    class Robust(fq.FedBuff):
+        rule = Median()
+
+    assert advise(candidates=[Robust(buffer=3)]).winner.score > 0.6
+
+
+def test_an_accuracy_that_starts_flat_does_not_stop_the_search():
+    # The model gives class 0 a head start that the briefest replays cannot undo.
+    model = torch.nn.Linear(6, 4)
+    with torch.no_grad():
+        model.weight.zero_()
+        model.bias.copy_(torch.tensor([60.0, 0, 0, 0]))
+    assert advise(model=model, only=["FedAsync"], horizon=100).winner.score > 0.5
+
+
 def test_regression_finds_its_step_size_far_from_the_usual():
     x, _ = blobs(scale=300)
     y = x @ np.arange(6.0)[:, None] / 300
