@@ -29,7 +29,9 @@ _MOST_OPTIMISED = 1000
 def default_candidates(fleet: Fleet) -> dict[str, Strategy]:
     """Every built-in strategy, by label, with settings that follow the fleet's size and its messages' cost."""
     network = _as_network(fleet)
-    return labelled(_local_training(fleet.clients, _steps(network, 20 if fleet.sites else 5)), dict(_routed(network)))
+    return labelled(
+        _local_training(fleet.clients, _steps(network, 20 if fleet.sites else 5)), dict(_routed(network))
+    )
 
 
 def labelled(*groups: Candidates) -> dict[str, Strategy]:

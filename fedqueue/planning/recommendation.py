@@ -90,25 +90,14 @@ class Recommendation:
 
     @property
     def lead(self) -> Interval | None:
-        """How much better the winner is than the baseline, seed by seed, with a 95% interval."""
-        if self.baseline is None:
-            return None
-        pairs = zip(self.winner.scores, self.baseline.scores, strict=False)
-        return Interval.of([self._sign * (ours - theirs) for ours, theirs in pairs])
+        """How much better the winner is than the baseline, with a 95% interval."""
+        return self.baseline and self._gap(self.baseline)
 
     @cached_property
     def ties(self) -> list[str]:
         """The candidates that ran to the horizon, and whose gap to the winner the seeds' noise could explain."""
-        entries = self._entries(self._search.contenders)
-        freedom = sum(len(entry.scores) - 1 for entry in entries)
-        squares = sum(((entry.scores - entry.score) ** 2).sum() for entry in entries)
-        noise = stdtrit(freedom, 0.975) * np.sqrt(squares / freedom) if freedom else np.inf
-        return [
-            entry.label
-            for entry in entries[1:]
-            if self._sign * (self.winner.score - entry.score)
-            <= noise * np.sqrt(1 / len(entry.scores) + 1 / len(self.winner.scores))
-        ]
+        rivals = self._entries(self._search.contenders)[1:]
+        return [entry.label for entry in rivals if not self._gap(entry).above()]
 
     @property
     def times(self) -> Floats:
@@ -213,6 +202,21 @@ class Recommendation:
                 Entry(leader.label, self._strategies[leader.label], leader.step_size, scores, curves)
             )
         return sorted(entries, key=lambda entry: (-len(entry.scores), -self._sign * entry.score))
+
+    def _gap(self, rival: Entry) -> Interval:
+        """Two or three seeds say little about noise, so the finalists pool theirs. A noisier run keeps its own."""
+        if rival.label == self.winner.label:
+            return Interval.around(0, 0)
+        repeated = [
+            entry.scores for entry in self._entries(list(self._search.outlooks)) if len(entry.scores) > 1
+        ]
+        gap, freedom = self._sign * (self.winner.score - rival.score), sum(len(each) - 1 for each in repeated)
+        if not freedom:
+            return Interval.around(gap, np.inf)
+        pooled = sum(len(each) * each.var() for each in repeated) / freedom
+        pair = (self.winner.scores, rival.scores)
+        variance = sum(max(pooled, each.var(ddof=1) if len(each) > 1 else 0) / len(each) for each in pair)
+        return Interval.around(gap, stdtrit(freedom, 0.975) * np.sqrt(variance))
 
     def _fate(self, label: str) -> str:
         search = self._search

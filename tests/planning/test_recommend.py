@@ -48,6 +48,8 @@ def test_the_advice_beats_waiting_for_a_straggler_when_it_is_trained(advice):
     assert {"ruled out by timing", "short replay", "no update"} <= set(frame["stage"])
     assert frame["gradients"].sum() == advice.gradients
     assert len(advice.winner.scores) > 1
+    assert advice.lead.mean == pytest.approx(advice.winner.score - advice.baseline.score)
+    assert (advice.baseline.label in advice.ties) == (advice.lead.low <= 0)
 
 
 def test_neither_the_test_set_nor_the_workers_change_the_advice(advice, tmp_path):
