@@ -76,6 +76,8 @@ class Growth:
             straight = float(np.clip((logs[middle] - bent) / (flat - bent), 0, 1))
             margin = 0.1 + self.error / abs(flat - bent)
             shapes = max(straight - margin, 0), min(straight + margin, 1)
-        low = curve(clients, max(rise - self.error, 0), shapes[0])
-        high = max(curve(clients, rise, shapes[1]), curve(clients, rise + self.error, 0))
+        # Even without noise the costs are estimates, and the two curves would be the very ends.
+        slack = 0.0 if self.error else 0.05 * rise
+        low = curve(clients, max(rise - self.error - slack, 0), shapes[0])
+        high = max(curve(clients, rise + slack, shapes[1]), curve(clients, rise + self.error, 0))
         return np.array([low, curve(clients, rise, straight), high])

@@ -29,6 +29,8 @@ _PROBES = {
 def trials(group: str) -> pd.DataFrame:
     """The stored predictions for ``links``, ``appfl`` or ``vit``, with each one's ``error`` and ``held``.
 
+    ``links-first`` holds those of an earlier version of the method, which cannot be made again.
+
     A row has the run's ``case``, ``strategy``, ``repeat``, ``clients`` and ``real`` duration, and one
     ``method``'s ``makespan``, ``low`` and ``high``. Methods that serve as baselines have no interval.
     """
@@ -75,7 +77,7 @@ def predict_trace(trace: Trace, *cases: str, **options: Any) -> Prediction:
 
 
 def _path(group: str) -> Path:
-    return data_folder() / "traces" / f"predicted-{choice('group', group, GROUPS)}.csv"
+    return data_folder() / "traces" / f"predicted-{choice('group', group, [*GROUPS, 'links-first'])}.csv"
 
 
 def _targets(group: str) -> Iterator[Trace]:
