@@ -8,6 +8,7 @@
 profile = "laptop"
 load = 0.9
 level = 3
+top_level = 12
 servers = 100
 most_choices = 6
 most_dispatchers = 6
@@ -22,12 +23,13 @@ import fedqueue as fq
 from fedqueue._checks import count
 from fedqueue.balancing import bounds_table, families
 from fedqueue.plots.balancing import BOUND_STYLES, powers_of_ten
-from fedqueue.plots.style import legend_below, subplots
+from fedqueue.plots.explorer import Panel
+from fedqueue.plots.style import BLACK, BLUE, VERMILION, legend_below, subplots
 from fedqueue.report import Chapter
 
 count("level", level, most=1000), count("most_choices", most_choices, least=2), count("seed", seed, least=0)
 count("servers", servers, least=most_choices), count("most_dispatchers", most_dispatchers, least=2, most=20)
-count("events", events, least=10_000)
+count("events", events, least=10_000), count("top_level", top_level, most=100)
 if not 0.05 <= load <= 0.98:
     raise ValueError("load must lie from 0.05 to 0.98, where two servers can be solved exactly.")
 chapter = Chapter("lower-bounds", profile)
@@ -44,10 +46,11 @@ if level < (first := families.ring(1, 1, load=load).first_level):
 # a busy network becomes an idle one.
 
 # %%
-rows = {}
+rows, tails, top = {}, {}, max(level, top_level)
 for degree in range(1, most_choices + 1):
     ring = families.ring(servers, degree, load=load)
-    run = fq.simulate_occupancy(ring, events, seed, levels=level, warn=False)
+    run = fq.simulate_occupancy(ring, events, seed, levels=top, warn=False)
+    tails[degree] = run.to_frame().loc[:top].join(10 ** bounds_table(ring, range(top + 1)))
     rows[degree] = {
         **vars(fq.occupancy_bounds(ring, level)),
         "tail": run.tail[level],
@@ -56,7 +59,34 @@ for degree in range(1, most_choices + 1):
     }
 by_degree = pd.DataFrame.from_dict(rows, orient="index").rename_axis("degree")
 
+# %% tags=["hide-input"]
+names = {"tail": "simulated", "log10_theorem_1": "Theorem 1", "log10_theorem_2": "Theorem 2"}
+lines = pd.concat(tails, names=["degree k", "queue length i"])[list(names)].rename(columns=names)
+
+
+def reading(degree):
+    truth, first, second = lines.loc[degree, level]
+    seen = f"is {truth:.3g}" if truth > 0 else "was too small to be seen"
+    return (
+        f"At degree {degree}, the share of servers with {level} or more tasks {seen}. "
+        f"Theorem 1 says at least {first:.3g}, and Theorem 2 at least {second:.3g}."
+    )
+
+
+chapter.explorer(
+    "explore-degree",
+    Panel("share with i or more tasks", lines, [BLACK, BLUE, VERMILION], log=True, least=1e-16),
+    equation=r"\text{Theorem 1:} \quad \E[q(i)] \ge \frac{1}{k} \Bigl( \frac{\rho_0}{k} \Bigr)^{k i}",
+    readings={degree: reading(degree) for degree in tails},
+    start=2,
+    caption=f"A ring of {servers} servers at load $\\rho_0 = {load:g}$, simulated for {events:,} events with seed "
+    f"{seed}. The simulated line ends at the longest queue that was seen.",
+)
+
 # %% [markdown]
+# Start at degree 1, where the servers are separate queues and Theorem 1 lies on the truth. Each further choice
+# steepens the true tail, but the bounds far more.
+#
 # ## The same traffic under more names
 #
 # Now take two servers, and divide one stream of tasks among several dispatchers that all reach both. The queues

@@ -9,6 +9,7 @@
 profile = "laptop"
 clients = 50
 step_sizes = [0.005, 0.01, 0.02, 0.05]
+explored_step_size = 0.02
 max_tasks = 600
 # Client i has the speed exp(i / speed_scale).
 speed_scale = 100.0
@@ -22,12 +23,13 @@ import numpy as np
 import pandas as pd
 
 import fedqueue as fq
+from fedqueue.plots.explorer import Panel
 from fedqueue.plots.style import BLACK, GREY, PURPLE, SKY, legend_below, plain_log_ticks, subplots
 from fedqueue.report import Chapter
 
-if min(clients, max_tasks) < 1 or min(step_sizes, default=0) <= 0:
+if min(clients, max_tasks) < 1 or min(min(step_sizes, default=0), explored_step_size) <= 0:
     raise ValueError(
-        "clients and max_tasks must be at least 1, and step_sizes needs one positive number or more"
+        "clients and max_tasks must be at least 1, and the step sizes positive, with one or more in step_sizes"
     )
 if speed_scale < clients / 100:
     raise ValueError(f"speed_scale must be at least {clients / 100:g}, or the speeds are too far apart")
@@ -89,17 +91,51 @@ chapter.figure(
 #
 # Left of a minimum, clients stand idle, and another task buys throughput. Right of it they are busy already, and
 # another task only lengthens the queues. A larger step makes each stale gradient do more harm, so the minimum
-# moves left.
-#
-# How fast it moves depends on the constants. With $n$ equal clients, $\lambda(m)$ is proportional to
+# moves left. Move the slider to see the terms change places.
+
+# %% tags=["hide-input"]
+constants = fq.LearningConstants(explored_step_size, smoothness, noise, dissimilarity, gap_per_round)
+parts = pd.DataFrame(
+    [fq.time_bound(network, constants).terms for network in networks],
+    h.index,
+    ["start", "variance", "staleness"],
+)
+total = parts.sum(axis=1)
+stops = sorted({*np.geomspace(1, max_tasks, 50).round().astype(int).tolist(), int(total.idxmin())})
+busy = pd.Series([100 * network.utilization.mean() for network in networks], h.index, name="percent busy")
+chapter.explorer(
+    "explore-tasks",
+    Panel(
+        "H and its terms",
+        parts.assign(H=total).loc[stops].rename_axis("tasks m"),
+        [SKY, GREY, PURPLE, BLACK],
+        log=True,
+        least=total.min() / 500,
+    ),
+    Panel("clients busy (%)", busy.loc[stops].rename_axis("tasks m").to_frame()),
+    equation=r"\begin{aligned} \lambda(m)\, H = {} & A / (\eta (T + 1)) && \text{start} \\"
+    r" & + \eta L B && \text{variance} \\"
+    r" & + \eta^2 L^2 B\, m (m - 1) && \text{staleness} \end{aligned}",
+    readings={
+        m: f"At m = {m}, clients are busy {busy[m]:.0f}% of the time. H is {total[m]:,.1f}, or "
+        f"{total[m] / total.min():.2f} times its least, and staleness makes up "
+        f"{parts['staleness'][m] / total[m]:.0%} of it."
+        for m in stops
+    },
+    start=clients / 5,
+    caption=f"The terms of $H$ for the same fleet, at step size {explored_step_size:g}. Exact values.",
+    log_x=True,
+)
+
+# %% [markdown]
+# How fast the minimum moves depends on the constants. With $n$ equal clients, $\lambda(m)$ is proportional to
 # $m / (m + n - 1)$, and we can minimise {eq}`uniform-h` by hand. If its first term outweighs its second, the best
 # $m$ goes as a power of $\eta$ between $-1$ and $-3/2$. If the second rules, the power lies between $-1/3$ and
 # $-1/2$. The table shows both cases.
 
 # %% tags=["hide-input"]
 best, without_start = h.idxmin(), bounds(fq.time_bound, 0).idxmin()
-busy = [networks[tasks - 1].utilization.mean() for tasks in best]
-table = pd.DataFrame({"best number of tasks": best, "H there": h.min(), "clients busy": busy})
+table = pd.DataFrame({"best number of tasks": best, "H there": h.min(), "clients busy": best.map(busy) / 100})
 table["best without the first term"] = without_start
 chapter.table(table.rename_axis("step size"), {"clients busy": ".0%"})
 if best.max() == max_tasks:

@@ -2,9 +2,12 @@
 
 import base64
 import copy
+import html
+import json
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +16,13 @@ from nbformat import NotebookNode
 from nbformat.v4 import new_markdown_cell
 
 from fedqueue import __version__
-from fedqueue.report.chapter import RECORD_TYPE
+from fedqueue.report.chapter import PLOTLY_TYPE, RECORD_TYPE
 
 Record = dict[str, Any]
+#: Plotly is several megabytes, so only a page with an explorer loads it.
+_SCRIPTS = "".join(
+    f'<script defer src="../_static/{name}.js"></script>' for name in ("plotly.min", "explorer")
+)
 
 
 @dataclass
@@ -29,13 +36,14 @@ class Page:
 
 
 def save_figure(output: NotebookNode, folder: Path) -> None:
-    """If ``output`` is a figure, write its PNG, PDF and CSV."""
+    """If ``output`` is a figure, write its PNG, PDF and CSV. An explorer has only the CSV."""
     record = _record(output)
-    if record.get("kind") == "figure":
+    if "csv" in record:
         folder.mkdir(exist_ok=True)
+        (folder / f"{record['anchor']}.csv").write_bytes(record["csv"].encode())
+    if record.get("kind") == "figure":
         (folder / f"{record['anchor']}.png").write_bytes(base64.b64decode(output["data"]["image/png"]))
         (folder / f"{record['anchor']}.pdf").write_bytes(base64.b64decode(record["pdf"]))
-        (folder / f"{record['anchor']}.csv").write_bytes(record["csv"].encode())
 
 
 def write_page(clean: NotebookNode, executed: NotebookNode, name: str, folder: Path) -> Page:
@@ -50,6 +58,8 @@ def write_page(clean: NotebookNode, executed: NotebookNode, name: str, folder: P
     rendered.cells = [new_markdown_cell(f"{heading}\n\n{link}\n{opening}")]
     for cell in executed.cells[1:]:
         rendered.cells += _cells(copy.deepcopy(cell), page, folder)
+    if any("fq-explorer" in cell.source for cell in rendered.cells):
+        rendered.cells.append(new_markdown_cell(raw_html(_SCRIPTS)))
     nbformat.write(numbered(rendered), folder / f"{name}.ipynb")
     return page
 
@@ -76,10 +86,14 @@ def _cells(cell: NotebookNode, page: Page, folder: Path) -> Iterator[NotebookNod
     yield cell
     for output in outputs:
         record = _record(output)
+        save_figure(output, folder / "figures")
         match record.get("kind"):
             case "figure":
-                save_figure(output, folder / "figures")
                 yield new_markdown_cell(_figure(record, page))
+            case "explorer":
+                library = files("plotly") / "package_data" / "plotly.min.js"
+                (folder.parent / "book" / "_static" / library.name).write_bytes(library.read_bytes())
+                yield new_markdown_cell(_explorer(record, output["data"][PLOTLY_TYPE]))
             case "text":
                 yield new_markdown_cell(record["markdown"])
             case "table":
@@ -107,13 +121,40 @@ def markdown_table(rows: Sequence[Sequence[Any]], alignment: str) -> str:
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 
+def _explorer(record: Record, figure: Record) -> str:
+    """The page holds the first reading, so it says something before any script runs."""
+    anchor, readings, slider = record["anchor"], record["readings"], figure["layout"]["sliders"][0]
+    start, control = slider["active"], html.escape(record["control"])
+    value = slider["steps"][start]["label"]
+    values = json.dumps({"figure": figure, "readings": readings}, sort_keys=True).replace("<", "\\u003c")
+    markup = f"""\
+<label><span>{control}: <b>{value}</b></span>
+<input type="range" max="{len(readings) - 1}" value="{start}" aria-label="{control}" aria-valuetext="{value}"
+autocomplete="off" disabled></label>
+<div class="fq-plot" role="img" aria-label="Plots that follow the slider. The sentence below gives their values."></div>
+<output aria-live="polite">{html.escape(readings[start])}</output>
+<script type="application/json">{values}</script>"""
+    return f"""\
+````{{container}} fq-explorer
+:name: {anchor}
+
+$$
+{record["equation"]}
+$$
+
+{raw_html(markup)}
+
+{record["caption"]} {{download}}`CSV <figures/{anchor}.csv>`
+````"""
+
+
 def _figure(record: Record, page: Page) -> str:
     anchor, seeds = record["anchor"], record["seeds"]
     origin = f"recorded with `{record['recorded']}`" if record["recorded"] else f"profile {record['profile']}"
     runs = len(seeds) > 3 and seeds == list(range(seeds[0], seeds[-1] + 1))
     listed = f"{seeds[0]} to {seeds[-1]}" if runs else ", ".join(map(str, seeds))
     origin += f"; seed{'s' * (len(seeds) > 1)} {listed}" if seeds else "; no random seeds"
-    files = " · ".join(
+    links = " · ".join(
         f"{{download}}`{kind.upper()} <figures/{anchor}.{kind}>`" for kind in ("pdf", "png", "csv")
     )
     alt = " ".join(record["alt"].split()).replace("\\", "\\\\").replace('"', '\\"')
@@ -125,7 +166,7 @@ def _figure(record: Record, page: Page) -> str:
 
 {record["caption"]}
 
-{files} · {origin}
+{links} · {origin}
 ```
 
 ````{{dropdown}} Cite this figure

@@ -1,4 +1,4 @@
-"""A notebook's figures, tables, sentences and verdicts.
+"""A notebook's figures, explorers, tables, sentences and verdicts.
 
 Each is an ordinary notebook output, so a chapter runs anywhere and writes no file. Figures, claims
 and errata also carry a record, from which the book makes downloads, the ledger and the errata page.
@@ -16,10 +16,12 @@ from matplotlib.figure import Figure
 from .._checks import choice
 from .._profiles import PROFILES
 from ..intervals import Interval, Outcome
+from ..plots.explorer import Panel, slider_figure
 from ..plots.style import use_style
 from .ledger import NO_CONTROL
 
 RECORD_TYPE = "application/vnd.fedqueue+json"
+PLOTLY_TYPE = "application/vnd.plotly.v1+json"
 PAPERS = {
     "async-fl": "Optimizing Asynchronous Federated Learning",
     "feddes": "FedDES",
@@ -98,6 +100,37 @@ class Chapter:
             "csv": data.to_csv(index=any(name is not None for name in data.index.names)),
         }
         _show({"image/png": _encoded(figure, "png"), "text/plain": alt}, record)
+        _show({"text/markdown": f"*{caption}*"}, {"kind": "caption"})
+
+    def explorer(
+        self,
+        anchor: str,
+        *panels: Panel,
+        equation: str,
+        readings: Mapping[float, str],
+        start: float,
+        caption: str,
+        log_x: bool = False,
+    ) -> None:
+        """Show a slider beside an equation, over plots that follow it. Jupyter needs plotly to draw them.
+
+        Args:
+            anchor: Its permanent name, such as ``explore-routing``.
+            panels: The values for every setting. The slider is named after their index.
+            equation: TeX.
+            readings: For each setting, in order, a plain sentence that gives its numbers.
+            start: The slider starts at the setting nearest to this.
+            caption: Markdown: what is drawn, and from which model.
+            log_x: Whether the horizontal axis is logarithmic.
+        """
+        settings = pd.Index(list(readings), name=panels[0].lines.index.names[0])
+        first = int(abs(settings - start).argmin())
+        figure = slider_figure(panels, settings, first, log_x=log_x)
+        record = {"kind": "explorer", "anchor": anchor, "equation": equation, "caption": caption}
+        table = pd.concat([panel.lines for panel in panels], axis=1)
+        values = {"control": settings.name, "readings": list(readings.values()), "csv": table.to_csv()}
+        _show({"text/markdown": f"$$\n{equation}\n$$"}, {"kind": "caption"})
+        _show({PLOTLY_TYPE: figure, "text/plain": readings[settings[first]]}, record | values)
         _show({"text/markdown": f"*{caption}*"}, {"kind": "caption"})
 
     def claim(
@@ -236,7 +269,7 @@ def _encoded(figure: Figure, kind: str) -> str:
     return base64.b64encode(buffer.getvalue()).decode()
 
 
-def _show(bundle: dict[str, str], record: dict[str, Any]) -> None:
+def _show(bundle: dict[str, Any], record: dict[str, Any]) -> None:
     try:
         from IPython.core.getipython import get_ipython
         from IPython.display import display
