@@ -1,10 +1,9 @@
 format: jb-book
 root: book/index
 parts:
-  - caption: Findings
+  - caption: Start here
     chapters:
-      - file: book/ledger
-      - file: book/errata
+      - file: notebooks/tour
   - caption: Asynchronous learning
     chapters:
       - file: book/model
@@ -42,6 +41,11 @@ parts:
       - file: notebooks/balancing_pooled
       - file: notebooks/theorem_3_limits
       - file: notebooks/balancing_growth
+  - caption: Findings
+    chapters:
+      - file: book/ledger
+      - file: book/errata
+      - file: book/conclusion
   - caption: How to
     chapters:
       - file: book/howto/recommend
@@ -50,6 +54,7 @@ parts:
       - file: book/howto/simulate
       - file: book/howto/calibrate
       - file: book/howto/strategy
+      - file: book/howto/flower
       - file: book/howto/bounds
       - file: book/howto/train
       - file: book/howto/finetune

@@ -1,4 +1,4 @@
-"""Routings of the closed network."""
+"""Routings and tasks of the closed network."""
 
 from collections.abc import Mapping
 
@@ -6,7 +6,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..queueing import ClosedNetwork
-from .style import ROUTING_COLORS, legend_below, literal, plain_log_ticks, styled, subplots
+from ..schedule import Schedule
+from .style import GREY, ROUTING_COLORS, legend_below, literal, plain_log_ticks, styled, subplots
 
 
 @styled()
@@ -27,4 +28,24 @@ def routing_profiles(networks: Mapping[str, ClosedNetwork]) -> Figure:
     for axes in (left, right):
         axes.locator_params(axis="x", integer=True)
     legend_below(figure, 5)
+    return figure
+
+
+@styled()
+def task_lives(schedule: Schedule, clients: Mapping[str, str]) -> Figure:
+    """A bar for each task of a network without links, from sending to return. ``clients`` maps names to colours."""
+    figure, axes = subplots(height=3.8)
+    sent = np.append(0, schedule.time)[schedule.base_version]
+    axes.vlines(schedule.time, 0, len(schedule) + 1, color=GREY, linewidth=0.6, zorder=0)
+    for client, (name, color) in enumerate(clients.items()):
+        own = schedule.client == client
+        rows, ends = schedule.version[own], schedule.time[own]
+        begun = np.maximum(sent[own], np.append(0, ends)[:-1])
+        axes.barh(rows, begun - sent[own], left=sent[own], color=color, alpha=0.25)
+        bars = axes.barh(rows, ends - begun, left=begun, color=color, label=literal(name))
+        axes.bar_label(bars, schedule.staleness[own], padding=3)
+    axes.set(xlabel="seconds", ylabel="tasks, in order of return", yticks=[], ylim=(len(schedule) + 1, 0))
+    axes.set_xlim(0, 1.04 * schedule.time[-1])
+    axes.grid(False)
+    legend_below(figure)
     return figure
