@@ -7,9 +7,11 @@ from functools import cache
 from pathlib import Path
 from urllib.parse import unquote, urlsplit
 
+import numpy as np
 import pandas as pd
 import pytest
 from bs4 import BeautifulSoup
+from playwright.sync_api import expect
 
 from scripts.browser import WIDTHS, book_pages, offline_tab, open_page
 from scripts.execution import ROOT, sources
@@ -23,6 +25,11 @@ DEBRIS = re.compile(
     r"\d+%\||it/s\]|gradients/s|\w+Warning:|Traceback|site-packages|<!--|np\.float64\(|\{(doc|eq|ref|cite)|"
     r"/(home|root|tmp|Users)/|\bnan\b"
 )
+EXPLORERS = {
+    "tour": "explore-routing",
+    "figure_03_concurrency": "explore-tasks",
+    "balancing_looseness": "explore-degree",
+}
 
 
 @pytest.fixture(scope="module")
@@ -78,6 +85,66 @@ def test_the_menu_opens_on_a_phone(tab):
     assert tab.locator("article h1").inner_text().startswith("Errata")
 
 
+def open_explorer(tab, name, device):
+    """Its box, its slider once that is live, and the values that the package computed."""
+    page = HTML / "notebooks" / f"{name}.html"
+    # A busy machine is slow to load Plotly.
+    tab.set_default_timeout(180_000)
+    open_page(tab, page, WIDTHS[device])
+    box = tab.locator(f"#{EXPLORERS[name]}")
+    slider = box.get_by_role("slider")
+    expect(slider).to_be_enabled(timeout=180_000)
+    return (
+        box,
+        slider,
+        pd.read_csv(page.parent / box.locator("a.download").get_attribute("href"), index_col=0),
+    )
+
+
+def assert_shows(box, values, setting):
+    assert float(box.locator("label b").inner_text()) == setting
+    assert re.search(rf"\b{setting:g}\b", box.locator("output").inner_text())
+    traces = box.locator(".fq-plot").evaluate("plot => plot.data.filter(trace => trace.mode != 'lines')")
+    assert len(traces) >= 3
+    for trace in traces:
+        drawn, computed = np.array(trace["y"], float), values.loc[[setting], trace["name"]]
+        np.testing.assert_allclose(drawn, computed.where(computed.ne(0) | ~np.isnan(drawn)), rtol=1e-5)
+
+
+@pytest.mark.parametrize("name", EXPLORERS)
+def test_an_explorer_follows_the_keyboard(tab, name):
+    box, slider, values = open_explorer(tab, name, "desktop")
+    equation, control = box.locator("div.math").bounding_box(), slider.bounding_box()
+    assert equation["x"] + equation["width"] <= control["x"]
+    slider.focus()
+    tab.keyboard.press("Shift+Tab")
+    tab.keyboard.press("Tab")
+    settings, pictures = values.index.unique(), set()
+    for key, setting in (("Home", settings[0]), ("ArrowRight", settings[1]), ("End", settings[-1])):
+        tab.keyboard.press(key)
+        assert_shows(box, values, setting)
+        pictures.add(box.locator(".fq-plot").screenshot())
+    assert len(pictures) == 3
+
+
+@pytest.mark.parametrize("name", EXPLORERS)
+def test_an_explorer_follows_a_finger(tab, name):
+    with tab.context.browser.new_context(offline=True, has_touch=True, is_mobile=True) as phone:
+        screen, trouble = phone.new_page(), []
+        screen.on("request", lambda request: request.url.startswith("http") and trouble.append(request.url))
+        screen.on(
+            "pageerror", lambda error: re.search("plotly|explorer", error.stack) and trouble.append(error)
+        )
+        box, slider, values = open_explorer(screen, name, "phone")
+        size = slider.bounding_box()
+        slider.tap(position={"x": size["width"] - 2, "y": size["height"] / 2})
+        assert_shows(box, values, values.index[-1])
+        assert size["height"] >= 44
+        assert box.locator(".main-svg").first.bounding_box()["width"] <= size["width"] + 1
+        assert box.locator("div.math").evaluate("math => math.scrollWidth <= math.clientWidth + 1")
+        assert trouble == []
+
+
 @each_page
 def test_links_and_downloads(page):
     addresses = [tag.get("href") or tag["src"] for tag in parsed(page).select("a[href], link[href], [src]")]
@@ -122,3 +189,13 @@ def test_the_ledger_is_complete(paper, items):
     wanted = {f"{kind} {number}" for kind, numbers in items.items() for number in numbers}
     assert wanted - {claim["source"] for claim in claims} == set()
     assert [claim["link"] for claim in claims if is_broken(HTML / "index.html", claim["link"])] == []
+
+
+def test_every_verdict_comes_from_a_test_that_can_fail():
+    ledger = json.loads((HTML / "ledger.json").read_bytes())
+    judged = [claim for claim in ledger["claims"] if claim["verdict"] != "not run"]
+    # Smoke runs can be too short to reject a control, but it must not pass there either.
+    allowed = {"rejected", "undecided"} if ledger["profile"] == "smoke" else {"rejected"}
+    weak = [claim for claim in judged if not claim["control"] or claim["control_outcome"] not in allowed]
+    assert judged
+    assert [(claim["link"], claim["control"], claim["control_outcome"]) for claim in weak] == []
