@@ -28,6 +28,9 @@ parts:
       - file: notebooks/feddes_simulator
       - file: notebooks/feddes_scenario
       - file: notebooks/feddes_validation
+      - file: notebooks/feddes_events
+      - file: notebooks/feddes_links
+      - file: notebooks/feddes_transformer
       - file: notebooks/feddes_training
       - file: notebooks/feddes_buffer
   - caption: Lower bounds
@@ -53,6 +56,7 @@ parts:
       - file: book/howto/constants
       - file: book/howto/simulate
       - file: book/howto/calibrate
+      - file: book/howto/predict
       - file: book/howto/strategy
       - file: book/howto/flower
       - file: book/howto/bounds
