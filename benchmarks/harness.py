@@ -2,7 +2,6 @@
 
 import math
 import multiprocessing
-import resource
 import sys
 import time
 from collections.abc import Callable
@@ -78,4 +77,10 @@ def _with_peak(work: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
         # There getrusage would report the parent's peak, which survives exec.
         with open("/proc/self/status") as status:
             return result, next(int(line.split()[1]) for line in status if "VmHWM" in line) * 1024 / 1e6
+    if sys.platform == "win32":
+        import psutil
+
+        return result, psutil.Process().memory_info().peak_wset / 1e6
+    import resource
+
     return result, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6

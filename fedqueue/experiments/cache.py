@@ -1,11 +1,12 @@
 """Finished curves on disk, one file a run, shared safely between processes."""
 
 import shutil
+import tempfile
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
-from filelock import FileLock
+from filelock import FileLock, Timeout
 
 from .._archive import read_curve, write_curve
 from ..curve import Curve
@@ -21,6 +22,24 @@ class Cache:
         """The stored curve, or None if there is none or it is damaged."""
         stored = read_curve(self.folder / f"{key}.npz")
         return stored[1] if stored is not None and stored[0].get("key") == key else None
+
+    def writable(self) -> bool:
+        """Whether this process can keep runs here. Only trying tells, on a network file system."""
+        try:
+            (self.folder / "unfinished").mkdir(parents=True, exist_ok=True)
+            for folder in (self.folder, self.folder / "unfinished"):
+                tempfile.TemporaryFile(dir=folder).close()
+        except OSError:
+            return False
+        return True
+
+    def busy(self, key: str) -> bool:
+        """Whether another process is computing this run."""
+        try:
+            with FileLock(self.folder / "unfinished" / f"{key}.lock", timeout=0):
+                return False
+        except Timeout:
+            return True
 
     def get_or_make(self, key: str, settings: str, make: Callable[[Path], Curve]) -> Curve:
         """Call ``make`` with the path of a checkpoint, unless another process has finished the run.

@@ -1,25 +1,21 @@
 """Running many runs: from the cache, on the local cores, or on a Dask cluster."""
 
 import os
-import pickle
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from concurrent.futures import BrokenExecutor, Executor, as_completed
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from loky import ProcessPoolExecutor, cpu_count
+from loky import cpu_count
 from tqdm import tqdm
 
 from .._checks import count
 from .._files import PathLike, cache_folder
 from ..curve import Curve
+from ._workers import Outcomes, Work, Workers, same_workers
 from .cache import Cache
 from .training_run import Run
-
-Job = Callable[[], Curve]
-Outcomes = Iterator[tuple[str, Curve | BaseException]]
 
 #: Below this many images, the small network is done before worker processes have started.
 _LITTLE_WORK = 400_000
@@ -102,10 +98,9 @@ def execute(runs: Sequence[Run], resources: Resources | None = None, *, progress
     failures = []
     total = sum(run.gradients for run in missing.values())
     hidden = not (progress and missing)
-    with tqdm(
-        desc=f"{len(missing)} runs", total=total, unit=" gradients", smoothing=0, disable=hidden
-    ) as bar:
-        for key, outcome in _outcomes(missing, resources, store):
+    bar = tqdm(desc=f"{len(missing)} runs", total=total, unit=" gradients", smoothing=0, disable=hidden)
+    with bar, same_workers() as workers:
+        for key, outcome in _outcomes(missing, resources, workers):
             if isinstance(outcome, Curve):
                 # A cluster's workers may not share our file system.
                 curves[key] = store.get_or_make(key, repr(missing[key]), partial(_given, outcome))
@@ -121,76 +116,48 @@ def _given(curve: Curve, checkpoint: Path) -> Curve:
     return curve
 
 
-def _work(run: Run, key: str, resources: Resources, store: Cache) -> Curve:
+def _work(resources: Resources, run: Run, key: str) -> Curve:
     if run.key(resources.data) != key:
         raise RuntimeError("this worker has other code, data or library versions than the caller")
-    return store.get_or_make(key, repr(run), partial(run.compute, resources.data, resources.device))
+    return resources.store.get_or_make(key, repr(run), partial(run.compute, resources.data, resources.device))
 
 
-def _outcomes(runs: Mapping[str, Run], resources: Resources, store: Cache) -> Outcomes:
-    jobs: dict[str, Job] = {key: partial(_work, run, key, resources, store) for key, run in runs.items()}
-    if not jobs:
+def _work_elsewhere(resources: Resources, run: Run, key: str) -> Curve:
+    """On another machine, the caller's folders may be missing or read-only. Then the worker's own serve."""
+    from distributed import get_worker
+
+    # Unlike Path.is_dir, this does not raise for a folder that the worker may not enter.
+    if not (resources.data and os.path.isdir(os.path.expanduser(resources.data))):
+        resources = replace(resources, data=os.environ.get("FEDQUEUE_DATA") or resources.data)
+    if not (os.path.isdir(resources.store.folder) and resources.store.writable()):
+        own = replace(resources, cache=cache_folder())
+        resources = own if own.store.writable() else replace(own, cache=get_worker().local_directory)
+    return _work(resources, run, key)
+
+
+def _outcomes(runs: Mapping[str, Run], resources: Resources, workers: Workers) -> Outcomes:
+    if not runs:
         return iter(())
+    store = resources.store
+    if not store.writable():
+        raise PermissionError(f"cannot write to the cache {store.folder}: name another with FEDQUEUE_CACHE")
+    resources = replace(resources, cache=store.folder.parent)
     if resources.dask:
-        return _on_cluster(jobs, resources.dask)
-    workers = min(resources.processes, len(jobs))
-    images = sum(run.gradients * run.training.batch_size for run in runs.values())
-    small = images < _LITTLE_WORK and all(run.training._light for run in runs.values())
-    if workers == 1 or (small and resources.workers is None):
-        return _in_this_process(jobs)
-    return _in_processes(jobs, workers)
+        return workers.remote(partial(_work_elsewhere, resources), runs, resources.dask)
+    size = min(resources.processes, len(runs))
+    workers.images += sum(run.gradients * run.training.batch_size for run in runs.values())
+    small = workers.images < _LITTLE_WORK and all(run.training._light for run in runs.values())
+    if size == 1 or (small and resources.workers is None):
+        return _in_this_process(partial(_work, resources), runs, store)
+    return workers.local(partial(_work, resources), runs, size)
 
 
-def _in_this_process(jobs: Mapping[str, Job]) -> Outcomes:
-    for key, job in jobs.items():
+def _in_this_process(work: Work, runs: Mapping[str, Run], store: Cache) -> Outcomes:
+    left = dict(runs)
+    while left:
+        # Two chapters that share runs then compute different ones, and neither waits.
+        key = next((key for key in left if not store.busy(key)), next(iter(left)))
         try:
-            yield key, job()
+            yield key, work(left.pop(key), key)
         except Exception as error:
             yield key, error
-
-
-def _in_processes(jobs: Mapping[str, Job], workers: int) -> Outcomes:
-    pool = ProcessPoolExecutor(workers)
-    lost = {}
-    try:
-        for key, outcome in _collect(pool, jobs):
-            if isinstance(outcome, BrokenExecutor) and len(jobs) > 1:
-                lost[key] = jobs[key]
-            else:
-                yield key, outcome
-    except BaseException:
-        pool.shutdown(kill_workers=True)
-        raise
-    pool.shutdown()
-    # A dead worker takes the pool with it. Halving what is left isolates a run that kills its worker.
-    for half in (list(lost)[0::2], list(lost)[1::2]):
-        if half:
-            yield from _in_processes({key: lost[key] for key in half}, min(workers, len(half)))
-
-
-def _on_cluster(jobs: Mapping[str, Job], address: str) -> Outcomes:
-    try:
-        import cloudpickle
-        import distributed
-    except ImportError:
-        raise ModuleNotFoundError("a Dask cluster needs fedqueue's cluster extra") from None
-    with distributed.Client(address, timeout=15, set_as_default=False) as client:
-        futures = {
-            client.submit(_unpack, cloudpickle.dumps(job), pure=False): key for key, job in jobs.items()
-        }
-        for future in distributed.as_completed(futures, loop=client.loop):
-            try:
-                yield futures[future], future.result()
-            except Exception as error:
-                yield futures[future], error
-
-
-def _unpack(job: bytes) -> Curve:
-    """Unpickling inside the task makes a module that a worker lacks fail one run, and not kill the worker."""
-    return pickle.loads(job)()
-
-
-def _collect(executor: Executor, jobs: Mapping[str, Job]) -> Outcomes:
-    futures = {executor.submit(job): key for key, job in jobs.items()}
-    for future in as_completed(futures):
-        yield futures[future], future.exception() or future.result()

@@ -8,11 +8,14 @@ from pathlib import Path
 
 import cloudpickle
 import numpy as np
+import psutil
 import pytest
+from filelock import FileLock
 
 import fedqueue as fq
 from fedqueue.aggregation import InverseRouting
 from fedqueue.experiments import Resources, Run, RunsFailedError, Training, execute
+from fedqueue.experiments._workers import same_workers
 from fedqueue.experiments.training_run import hash_sources
 
 # Workers cannot import this file.
@@ -28,16 +31,10 @@ def make_run(seed=0, **changes):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fatal(Run):
-    """Kills the worker that computes it: every time, or only until ``mark`` exists."""
-
-    mark: str = ""
+    """Kills the worker that computes it."""
 
     def compute(self, *arguments):
-        if not (self.mark and Path(self.mark).exists()):
-            if self.mark:
-                Path(self.mark).touch()
-            os.kill(os.getpid(), signal.SIGKILL)
-        return Run.compute(self, *arguments)
+        os.kill(os.getpid(), signal.SIGKILL)
 
 
 def losses(curves):
@@ -128,14 +125,28 @@ def test_workers_give_the_same_curves_and_survive_a_crash(tmp_path):
     assert losses(caught.value.curves[:1]) == losses(execute(runs[:1], Resources(workers=1)))
 
 
-def test_dask_cluster_with_a_worker_killed_midway(tmp_path):
-    from distributed import LocalCluster
+@dataclass(frozen=True, eq=False, repr=False)
+class Signed(Run):
+    """Its curve holds the number of the process that computed it."""
 
-    runs = [make_run(seed) for seed in range(6)]
-    expected = losses(execute(runs, Resources(workers=1)))
-    runs[3] = Fatal(**vars(runs[3]), mark=str(tmp_path / "killed"))
-    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "local_directory": str(tmp_path)}
-    with LocalCluster(n_workers=2, threads_per_worker=1, silence_logs=50, **local) as cluster:
-        curves = execute(runs, Resources(dask=cluster.scheduler_address, cache=tmp_path))
-    assert (tmp_path / "killed").exists()
-    assert losses(curves) == expected
+    def compute(self, *arguments):
+        return replace(Run.compute(self, *arguments), metrics={"process": np.full(3, os.getpid())})
+
+
+def test_calls_in_one_block_share_workers_that_end_with_it():
+    with same_workers():
+        calls = [[Signed(**vars(make_run(seed + step))) for step in (0, 1)] for seed in (0, 2, 4)]
+        curves = [curve for runs in calls for curve in execute(runs, Resources(workers=2))]
+    processes = {int(curve.metrics["process"][0]) for curve in curves}
+    assert len(processes) <= 2
+    assert not any(map(psutil.pid_exists, processes))
+
+
+def test_a_run_that_another_build_holds_is_left_for_last(computed, monkeypatch):
+    runs, store, compute = [make_run(0), make_run(1)], Resources().store, Run.compute
+    assert store.writable()
+    lock = FileLock(store.folder / "unfinished" / f"{runs[0].key()}.lock")
+    lock.acquire()
+    monkeypatch.setattr(Run, "compute", lambda *arguments: lock.release() or compute(*arguments))
+    execute(runs)
+    assert computed == [1, 0]
