@@ -7,5 +7,4 @@ dependencies:
   - python=3.11
   - pip
   - pip:
-      - nox
       - --editable .[dev]

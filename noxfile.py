@@ -1,10 +1,15 @@
 """Every task of the project. Each session does its own set-up; `nox -l` lists them.
 
-torch is a download of several gigabytes, so the sessions share one environment, in .nox/shared.
+torch is a download of several gigabytes, so the sessions share one environment, in .nox/shared, and each
+adds only what it needs. FEDQUEUE_TORCH chooses the build of torch: see book/howto/run.md.
 """
 
 import hashlib
+import json
 import os
+import re
+import shutil
+import subprocess
 import sys
 import tempfile
 from pathlib import Path
@@ -14,45 +19,124 @@ import nox
 nox.options.sessions = ["tests", "lint"]
 nox.options.default_venv_backend = "none"
 ROOT = Path(__file__).parent
+DESCRIBE_TORCH = """
+import importlib.metadata, json, sys
+places = [place for place in sys.path if place.endswith(("site-packages", "dist-packages"))]
+print(json.dumps([sys.executable, "torch==" + importlib.metadata.version("torch"), places]))
+"""
+#: What else an extra installs.
+INCLUDED = {"dev": {"book", "cluster", "train"}, "book": {"train"}}
 
 
-def environment(session: nox.Session, name: str, *requirements: str, watch: Path | None = None) -> str:
-    """The Python of an environment under .nox, installed again only when its requirements change.
+def python_in(folder: Path) -> str:
+    return str(folder / ("Scripts/python.exe" if os.name == "nt" else "bin/python"))
+
+
+def install(session: nox.Session, folder: Path, *arguments: str) -> None:
+    # Compiling all of torch takes minutes. Python compiles the little that is used, on first use.
+    session.run(python_in(folder), "-m", "pip", "install", "--no-compile", *arguments, silent=True)
+
+
+def fingerprint(*files: Path, settings: object) -> str:
+    wanted = (sys.version, str(ROOT), settings, [file.read_bytes() for file in files])
+    return hashlib.sha256(repr(wanted).encode()).hexdigest()
+
+
+def environment(session: nox.Session, name: str, *requirements: str, watch: Path) -> str:
+    """The Python of an environment of its own under .nox, installed again only when its requirements change."""
+    folder, digest = ROOT / ".nox" / name, fingerprint(ROOT / "pyproject.toml", watch, settings=requirements)
+    stamp = folder / "installed"
+    if not (Path(python_in(folder)).exists() and stamp.exists() and stamp.read_text() == digest):
+        session.log("Installing. The first time, this takes a few minutes.")
+        session.run(sys.executable, "-m", "venv", str(folder))
+        install(session, folder, *requirements)
+        stamp.write_text(digest)
+    return python_in(folder)
+
+
+def installed_torch(session: nox.Session, build: str) -> list:
+    """The Python that has torch already, its version of torch, and the folders of its packages."""
+    named = [sys.executable, *filter(None, map(shutil.which, ("python", "python3")))]
+    for python in named if build == "installed" else [os.path.expanduser(build)]:
+        done = subprocess.run([python, "-c", DESCRIBE_TORCH], capture_output=True, text=True)
+        if done.returncode == 0:
+            return json.loads(done.stdout.splitlines()[-1])
+    session.error(f"FEDQUEUE_TORCH={build}: {python} has no torch. Give the path of a Python that has.")
+
+
+def torch_source(session: nox.Session, build: str) -> tuple[str | None, list | None]:
+    """The index that has this build, or the installation that lends it. Both are None for PyPI's."""
+    if build == "installed" or Path(build).expanduser().is_file():
+        return None, installed_torch(session, build)
+    if re.fullmatch(r"cpu|xpu|cu\d+|rocm[\d.]+", build):
+        return f"https://download.pytorch.org/whl/{build}", None
+    if build != "pypi" and "://" not in build:
+        choices = "pypi, cpu, a build such as cu126, an index's URL, installed, or the path of a Python"
+        session.error(f"FEDQUEUE_TORCH must be {choices}; got {build!r}")
+    return None if build == "pypi" else build, None
+
+
+def shared(session: nox.Session, extra: str) -> str:
+    """The Python of the shared environment, with this extra. It remembers its build of torch.
 
     With FEDQUEUE_LOCKED=1, it has the exact versions of constraints.txt.
     """
-    folder, files = ROOT / ".nox" / name, [ROOT / "pyproject.toml", *filter(None, [watch])]
-    if name == "shared" and os.environ.get("FEDQUEUE_LOCKED") == "1":
-        requirements += ("--constraint", "constraints.txt")
-        files.append(ROOT / "constraints.txt")
-    python = folder / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
-    wanted = repr((sys.version, str(ROOT), requirements, [file.read_bytes() for file in files]))
-    stamp, digest = folder / "installed", hashlib.sha256(wanted.encode()).hexdigest()
-    if not (python.exists() and stamp.exists() and stamp.read_text() == digest):
-        session.log("Installing. The first time, this takes a few minutes.")
-        session.run(sys.executable, "-m", "venv", str(folder))
-        # Compiling all of torch takes minutes. Python compiles the little that is used, on first use.
-        session.run(str(python), "-m", "pip", "install", "--no-compile", *requirements, silent=True)
-        stamp.write_text(digest)
-    return str(python)
+    folder, constraints = ROOT / ".nox" / "shared", ROOT / "constraints.txt"
+    stamp, locked = folder / "installed.json", os.environ.get("FEDQUEUE_LOCKED") == "1"
+    last = json.loads(stamp.read_bytes()) if stamp.exists() and Path(python_in(folder)).exists() else {}
+    build = os.environ.get("FEDQUEUE_TORCH") or last.get("build", "pypi")
+    index, lender = torch_source(session, build)
+    digest = fingerprint(ROOT / "pyproject.toml", *[constraints] * locked, settings=(index, lender))
+    have = set(last["extras"]) if last.get("digest") == digest else set()
+    on_cluster = os.environ.get("FEDQUEUE_DASK") or any(word.startswith("--dask") for word in session.posargs)
+    extras = {extra, "cluster"} if on_cluster else {extra}
+    if extras <= have:
+        return python_in(folder)
+
+    session.log(f"Installing, with FEDQUEUE_TORCH={build}. The first time, this takes a few minutes.")
+    # pip would take any other build of torch for the one that is asked for.
+    clear = ["--clear"] * (last.get("source", [None, None]) != [index, lender])
+    session.run(lender[0] if lender else sys.executable, "-m", "venv", *clear, str(folder))
+    # A later session finds that Python again, whatever is on its PATH.
+    record = {"build": lender[0] if lender else build, "source": [index, lender], "extras": []}
+    stamp.write_text(json.dumps(record))
+    pins = constraints.read_text().splitlines() if locked else []
+    torch = [pin for pin in pins if pin.startswith(("torch==", "torchvision=="))]
+    if lender:
+        site = next(folder.glob("[Ll]ib/**/site-packages"))
+        (site / "borrowed.pth").write_text("\n".join(lender[2]))
+        # Its torch stays, with the GPU libraries that it came with.
+        pins = [
+            lender[1],
+            *(pin for pin in pins if not pin.startswith(("torch", "nvidia", "cuda", "triton"))),
+        ]
+    elif index:
+        install(session, folder, "--index-url", index, *(torch or ["torch", "torchvision"]))
+        pins = [pin for pin in pins if not pin.startswith(("nvidia", "cuda", "triton"))]
+    (folder / "pins.txt").write_text("\n".join(pins))
+    wanted = f".[{','.join(sorted(extras))}]"
+    install(session, folder, "--editable", wanted, "--constraint", str(folder / "pins.txt"))
+    have |= extras | INCLUDED.get(extra, set())
+    stamp.write_text(json.dumps(record | {"digest": digest, "extras": sorted(have)}))
+    return python_in(folder)
 
 
-def run(session: nox.Session, module: str, *arguments: str, **variables: str) -> None:
+def run(session: nox.Session, module: str, *arguments: str, extra: str = "dev", **variables: str) -> None:
     """Run a module in the shared environment."""
-    python = environment(session, "shared", "--editable", ".[dev]")
+    python = shared(session, extra)
     session.run(python, "-m", module, *arguments, env={"PYTHONDONTWRITEBYTECODE": None, **variables})
 
 
 @nox.session
 def book(session: nox.Session) -> None:
     """Execute the notebooks and render the book: nox -s book -- --profile smoke"""
-    run(session, "scripts.book", *session.posargs)
+    run(session, "scripts.book", *session.posargs, extra="book")
 
 
 @nox.session
 def notebook(session: nox.Session) -> None:
     """Execute one notebook with new parameters: nox -s notebook -- figure_03 clients=20"""
-    run(session, "scripts.notebook", *session.posargs)
+    run(session, "scripts.notebook", *session.posargs, extra="book")
 
 
 @nox.session
@@ -90,13 +174,37 @@ def wheel(session: nox.Session) -> None:
 @nox.session
 def runs(session: nox.Session) -> None:
     """List or compute the training runs without rendering: nox -s runs -- --profile paper --dry-run"""
-    run(session, "scripts.runs", *session.posargs)
+    run(session, "scripts.runs", *session.posargs, extra="train")
+
+
+@nox.session
+def gpu(session: nox.Session) -> None:
+    """Compare short runs on your GPU with the CPU's, and forecast the time of the paper profile."""
+    run(session, "scripts.gpu", *session.posargs, extra="train")
+
+
+@nox.session
+def data(session: nox.Session) -> None:
+    """Fetch the paper's data sets once, and verify them: nox -s data -- --out FOLDER"""
+    run(session, "scripts.data", *session.posargs, extra="train")
+
+
+@nox.session
+def merge(session: nox.Session) -> None:
+    """Take the runs and checkpoints of other machines into the cache: nox -s merge -- FOLDER"""
+    run(session, "scripts.merge", *session.posargs, extra="train")
+
+
+@nox.session
+def rehearse(session: nox.Session) -> None:
+    """Run the commands of the paper workflow on this machine, at a small size."""
+    run(session, "pytest", "--quiet", "-m", "rehearsal", "tests/book/test_workflow.py", *session.posargs)
 
 
 @nox.session
 def record(session: nox.Session) -> None:
     """Make the recorded curves of the paper's own networks again."""
-    run(session, "scripts.record", *session.posargs)
+    run(session, "scripts.record", *session.posargs, extra="train")
 
 
 @nox.session
@@ -104,9 +212,9 @@ def bench(session: nox.Session) -> None:
     """Measure speed beside peers, on an idle machine: nox -s bench -- queueing"""
     with tempfile.TemporaryDirectory() as line:
         # LINE's own requirements would downgrade pandas, and its mean value analysis needs none of them.
-        python = environment(session, "shared", "--editable", ".[dev]")
-        install = (python, "-m", "pip", "install", "--no-deps", "--target", line, "line-solver")
-        session.run(*install, silent=True, success_codes=[0, 1])
+        python = shared(session, "dev")
+        command = (python, "-m", "pip", "install", "--no-deps", "--target", line, "line-solver")
+        session.run(*command, silent=True, success_codes=[0, 1])
         run(session, "benchmarks", *session.posargs, PYTHONPATH=line)
 
 
@@ -134,7 +242,7 @@ def trials(session: nox.Session) -> None:
 def flower(session: nox.Session) -> None:
     """Train asynchronously on a real Flower federation on this machine, beside a prediction."""
     if "--record" in session.posargs:
-        python = environment(session, "shared", "--editable", ".[dev]")
+        python = shared(session, "dev")
     else:
         listed = ROOT / "scripts" / "flower" / "requirements.txt"
         requirements = ("--requirement", str(listed), "--editable", ".[flower]")
@@ -147,9 +255,10 @@ def flower(session: nox.Session) -> None:
 @nox.session
 def lock(session: nox.Session) -> None:
     """Write the shared environment's versions to constraints.txt."""
-    python = environment(session, "shared", "--editable", ".[dev]")
+    python = shared(session, "dev")
     frozen = session.run(python, "-m", "pip", "freeze", "--exclude-editable", silent=True, stderr=None)
     header = (
         f"# Known to work with Python {sys.version.split()[0]} on {sys.platform}. Made by `nox -s lock`.\n"
     )
-    (ROOT / "constraints.txt").write_text(header + str(frozen))
+    # Without a suffix such as +cpu, a version holds for every build of torch.
+    (ROOT / "constraints.txt").write_text(header + re.sub(r"\+.*", "", str(frozen)))

@@ -21,7 +21,7 @@ from .memory import ROOT
 
 #: Several seconds of imports, which a forked kernel inherits.
 _PRELOADED = (
-    "ipykernel.kernelapp ipykernel.debugger networkx numba scipy.stats seaborn torch "
+    "ipykernel.kernelapp networkx numba scipy.stats seaborn torch "
     "scripts.chapters scripts.execution"
 )
 #: A kernel reports an exception by its name alone. These are ValueError and the package's kinds of it.

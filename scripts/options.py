@@ -16,17 +16,18 @@ _RESOURCES = {
 }
 
 
-def add_resource_options(parser: argparse.ArgumentParser) -> None:
+def add_resource_options(parser: argparse.ArgumentParser, *names: str) -> None:
+    """Add the options named, or all."""
     group = parser.add_argument_group("where training runs")
-    for name, meaning in _RESOURCES.items():
-        group.add_argument(f"--{name}", help=meaning)
+    for name in names or _RESOURCES:
+        group.add_argument(f"--{name}", help=_RESOURCES[name])
 
 
 def apply_resource_options(options: argparse.Namespace) -> None:
     """Pass the options on through the environment, which also reaches the notebooks' kernels."""
     for name in _RESOURCES:
         variable = f"FEDQUEUE_{name.upper()}"
-        if value := getattr(options, name) or os.environ.get(variable):
+        if value := getattr(options, name, None) or os.environ.get(variable):
             is_folder = name in ("data", "cache")
             os.environ[variable] = str(Path(value).expanduser().resolve()) if is_folder else value
 

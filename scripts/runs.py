@@ -2,9 +2,13 @@
 
 import argparse
 import re
+import signal
+import sys
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 
+from fedqueue._checks import number
 from fedqueue._profiles import PROFILES
 from fedqueue.experiments import FIGURES, Resources, Run, execute, figure_study, forecast
 from fedqueue.learning import choose_device
@@ -33,6 +37,41 @@ def shard(runs: Sequence[Run], text: str) -> list[Run]:
     ]
 
 
+def show_forecast(runs: Sequence[Run], each: bool) -> None:
+    """Print the estimated time of each run or of each figure, and of all."""
+    plan = forecast(runs)
+    by_figure = plan.groupby("figure")["seconds"].agg(runs="size", hours="sum").reset_index()
+    table = plan if each else by_figure.assign(hours=by_figure["hours"] / 3600)
+    print(table.to_string(index=False, float_format=("{:,.0f}" if each else "{:,.2f}").format))
+    hours, device = plan["seconds"] / 3600, choose_device(Resources().device)
+    print(
+        f"\n{len(plan):,} runs, {plan['gradients'].sum():,} gradients. From an empty cache, one worker on "
+        f"{device} needs about {hours.sum():,.2f} h; the longest run, {hours.max():,.2f} h."
+    )
+
+
+class _OutOfTime(BaseException):
+    """Passes through the runner, which would take an Exception for the failure of one run."""
+
+
+def execute_for(runs: Sequence[Run], hours: float) -> None:
+    """Compute until the time is up. Finished runs and checkpoints stay in the cache."""
+
+    def stop(*_: object) -> None:
+        raise _OutOfTime
+
+    if not hasattr(signal, "setitimer"):
+        raise ValueError("--hours needs Linux or macOS")
+    signal.signal(signal.SIGALRM, stop)
+    with suppress(_OutOfTime):
+        try:
+            # Repeated, since Python drops an exception that is raised inside a finaliser.
+            signal.setitimer(signal.ITIMER_REAL, min(3600 * hours, 1e8), 60)
+            execute(runs)
+        finally:
+            signal.setitimer(signal.ITIMER_REAL, 0)
+
+
 @reported
 def main() -> None:
     parser = argparse.ArgumentParser(prog="nox -s runs --", description=__doc__)
@@ -40,6 +79,8 @@ def main() -> None:
     parser.add_argument("--figures", nargs="+", type=int, choices=FIGURES, default=FIGURES)
     parser.add_argument("--shard", metavar="K/N", help="only the K-th of N parts")
     parser.add_argument("--dry-run", action="store_true", help="list the runs and estimate their time")
+    parser.add_argument("--hours", type=float, help="stop after so long; the same command continues")
+    parser.add_argument("--check", action="store_true", help="compute nothing, and fail if a run is missing")
     add_resource_options(parser)
     options = parser.parse_args()
     apply_resource_options(options)
@@ -47,17 +88,17 @@ def main() -> None:
     runs = distinct_runs(options.figures, options.profile)
     if options.shard:
         runs = shard(runs, options.shard)
-    if not (options.dry_run and runs):
-        execute(runs)
-        print(f"{len(runs)} runs are in the cache.")
+    if options.dry_run and runs:
+        show_forecast(runs, each=True)
         return
-    plan = forecast(runs)
-    print(plan.to_string(index=False, float_format="{:,.0f}".format))
-    hours, device = plan["seconds"] / 3600, choose_device(Resources().device)
-    print(
-        f"\n{len(plan):,} runs, {plan['gradients'].sum():,} gradients. From an empty cache, one worker on "
-        f"{device} needs about {hours.sum():,.2f} h; the longest run, {hours.max():,.2f} h."
-    )
+    if options.hours is not None and not options.check:
+        execute_for(runs, number("--hours", options.hours))
+    elif not options.check:
+        execute(runs)
+    resources = Resources()
+    if missing := sum(resources.store.get(run.key(resources.data)) is None for run in runs):
+        sys.exit(f"{missing} of {len(runs)} runs are not in the cache. `nox -s runs` continues with them.")
+    print(f"{len(runs)} runs are in the cache.")
 
 
 if __name__ == "__main__":

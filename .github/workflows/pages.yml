@@ -7,26 +7,31 @@ permissions:
   contents: read
 concurrency:
   group: pages
+env:
+  FEDQUEUE_TORCH: cpu
 
 jobs:
   build:
     runs-on: ubuntu-latest
     timeout-minutes: 60
     steps:
-      - uses: actions/checkout@v4
-      - uses: actions/setup-python@v5
+      - uses: actions/checkout@v7
+      - uses: actions/setup-python@v7
         with:
           python-version: "3.11"
           cache: pip
-      # Runs are keyed on their settings and code, so any older cache is safe to restore.
-      - uses: actions/cache@v4
+          cache-dependency-path: |
+            pyproject.toml
+            constraints.txt
+      # Runs and chapters are keyed on all that they depend on, so any older cache is safe to restore.
+      - uses: actions/cache@v6
         with:
           path: ~/.cache/fedqueue
           key: laptop-runs-${{ github.sha }}
           restore-keys: laptop-runs-
       - run: pip install nox
       - run: nox -s book
-      - uses: actions/upload-pages-artifact@v3
+      - uses: actions/upload-pages-artifact@v5
         with:
           path: _build/laptop/html
 
@@ -41,4 +46,4 @@ jobs:
       url: ${{ steps.deployment.outputs.page_url }}
     steps:
       - id: deployment
-        uses: actions/deploy-pages@v4
+        uses: actions/deploy-pages@v5

@@ -2,19 +2,26 @@ name: Tests
 on: [push, pull_request]
 permissions:
   contents: read
+env:
+  FEDQUEUE_REQUIRE_SIMGRID: "1"
+  FEDQUEUE_TORCH: cpu
 
 jobs:
   tests:
     runs-on: ubuntu-latest
-    timeout-minutes: 30
+    timeout-minutes: 60
     steps:
-      - uses: actions/checkout@v4
-      - uses: actions/setup-python@v5
+      - uses: actions/checkout@v7
+      - uses: actions/setup-python@v7
         with:
           python-version: "3.11"
           cache: pip
+          cache-dependency-path: |
+            pyproject.toml
+            constraints.txt
+      - run: sudo apt-get update && sudo apt-get install --yes --no-install-recommends python3-simgrid
       - run: pip install nox
       - run: nox -s lint tests
       - run: nox -s book -- --profile smoke
       - run: nox -s pages -- smoke
-      - run: nox -s wheel
+      - run: nox -s wheel rehearse

@@ -1,16 +1,13 @@
 """What a build does again and what it keeps, on a tiny book with its own copy of the package."""
 
-import json
 import os
 import re
-import shutil
 import subprocess
 import sys
 
 import pytest
 
 from scripts import memory, rendering
-from scripts.execution import ROOT
 
 CHAPTER = """\
 # %% [markdown]
@@ -35,27 +32,15 @@ Chapter("feddes", profile).figure(Figure(), "fig-blank", caption="Blank.", alt="
 
 
 @pytest.fixture
-def book(tmp_path):
-    for folder in ("fedqueue", "scripts"):
-        shutil.copytree(ROOT / folder, tmp_path / folder, ignore=shutil.ignore_patterns("*.np?", "*.nb?"))
-    shutil.copy(ROOT / "_config.yml", tmp_path)
-    chapters = [{"file": f"notebooks/{name}"} for name in "abc"]
+def book(tiny_book):
     files = {
-        "_toc.yml": json.dumps(
-            {"format": "jb-book", "root": "book/index", "parts": [{"chapters": chapters}]}
-        ),
         "book/index.md": "# Tiny\n\n<!-- run: json.tool data/n.json -->\n",
-        "book/references.bib": "",
-        "book/_static/book.css": "",
         "data/n.json": "12345",
         "notebooks/a.py": CHAPTER.format(name="a", code='print((data_folder() / "n.json").read_text())'),
         "notebooks/b.py": CHAPTER.format(name="b", code=FIGURE),
         "notebooks/c.py": CHAPTER.format(name="c", code="[][size - 2] if size == 2 else None"),
     }
-    for name, text in files.items():
-        (tmp_path / name).parent.mkdir(exist_ok=True, parents=True)
-        (tmp_path / name).write_text(text)
-    return tmp_path
+    return tiny_book(files)
 
 
 def script(book, *arguments):
