@@ -1,58 +1,151 @@
 # %% [markdown]
 # # Figure 5: three labels a client
 #
-# The $G$-optimised routing sends half of all tasks to one client. If that client has seen only three kinds
-# of clothing, does the model tilt towards them? Appendix J.1.1 of {cite:t}`alahyane2025` says no, and that
-# this routing still wins.
+# In {doc}`figure_02_rounds`, the $G$-optimised routing sent half of all tasks to one client. If that client
+# has seen only three kinds of clothing, does the model tilt towards them? Appendix J.1.1 of
+# {cite:t}`alahyane2025` says no, and that this routing still wins.
 
 # %% tags=["parameters"]
 profile = "laptop"
-# Left empty or at 0, these are the profile's.
-datasets = []
-model = ""
-seeds = 0
-rounds = 0
-batch_size = 0
-clip = 0.0
+clients = 20
+speed_scale = 100.0  # Client i has the speed exp(i / speed_scale),
+speeds = []  # unless this lists one speed for each client.
+tasks = 100
+service = "exponential"  # Task times: exponential, deterministic or lognormal.
+sigma = 1.0  # Of the logarithm of a lognormal time.
+step_size = 0.01
+constants = [1.0, 3.0, 10.0, 15.0]  # The bound's L, sigma, M and A / (T + 1).
+concentration = 0.5  # Of the Dirichlet split.
+clip = 0.0  # The largest norm of a gradient; 0 is no limit.
 precision = "float32"
+seed_values = []  # If given, these replace `seeds`.
+# Another profile resizes the rest, unless you give them. 0 or empty is the profile's.
+datasets = ["fashion-mnist-subset"]
+model = "perceptron"
+splits = ["labels"]  # homogeneous, dirichlet, labels, sorted
+labels_per_client = 3
+batch_size = 32
+rounds = 3000
+points = 60  # Evaluations a run.
+seeds = 3
 
 # %% tags=["hide-input"]
-from fedqueue.experiments import figure_study
-from fedqueue.report import Chapter
-from fedqueue.report.training import show_curves, show_ranking
+import pandas as pd
 
-chapter = Chapter("async-fl", profile)
+from fedqueue.report.training_chapter import TrainingChapter
+
+chapter = TrainingChapter(5, globals())
+globals().update(chapter.sizes)
 
 # %% [markdown]
-# ## The experiment
+# ## Who has a say?
 #
-# The system is that of {doc}`figure_02_rounds`. The first client holds labels 0, 1 and 2, the next 3, 4 and
-# 5, and so on in a cycle (five labels each for CIFAR-100). All hold equally many images. The test set has
-# every label, so a tilt would show as lost accuracy.
+# The routing depends on speeds and not on data, so the fleet, the routings and the schedules are built as
+# before.
 
 # %%
-options = {"datasets": datasets, "model": model, "seeds": seeds, "length": rounds}
-options |= {"batch_size": batch_size, "clip": clip, "precision": precision}
-results = figure_study(5, profile, **options).run()
+import numpy as np
+
+import fedqueue as fq
+from fedqueue.experiments import Panel, Scenario, Study, Training
+
+rates = speeds or np.exp(np.arange(1, clients + 1) / speed_scale)
+scenario = Scenario(rates, tasks, step_size, *constants)
+routings = scenario.routings("rounds")
+networks = {name: scenario.network(name) for name in routings}
+
+# %%
+timing = {"rounds": rounds, "service": service, "sigma": sigma, "start": "even"}
+schedules = {}
+for name, network in networks.items():
+    schedules[name] = fq.simulate_network(network, **timing)
+
+# %% [markdown]
+# Take the client that the optimiser favours. We count its share of the updates, and then its share of the
+# steps, in which each update counts for its factor $1 / (n p_i)$.
+
+# %%
+favourite = networks["G-optimised"].routing.argmax()
+shares = {}
+for name, schedule in schedules.items():
+    own = schedule.client == favourite
+    steps = 1 / networks[name].routing[schedule.client]
+    shares[name] = own.mean(), steps[own].sum() / steps.sum()
 
 # %% tags=["hide-input"]
-show_curves(chapter, 5, results)
+table = pd.DataFrame(shares, ["its share of updates", "its share of steps"]).T
+chapter.table(table.rename_axis("routing"), dict.fromkeys(table, ".1%"))
+chapter.say(f"That is client {favourite}, and an equal share would be {1 / len(rates):.1%}.")
+
+# %% [markdown]
+# ## Training
+#
+# The `labels` split deals the classes out in a cycle: with three each, the first client holds 0, 1 and 2, the
+# next 3, 4 and 5, and so on. All hold equally many images. The test set has every label, so a tilt would show
+# as lost accuracy.
+
+# %%
+panels = []
+for dataset in datasets:
+    for split in splits:
+        training = Training(
+            dataset,
+            model,
+            split,
+            labels_per_client,
+            step_size,
+            batch_size,
+            clip=clip or None,
+            precision=precision,
+            concentration=concentration,
+        )
+        panels.append(Panel(training, rounds, seeds, points, seed_values))
+study = Study(scenario, routings, tuple(panels), "rounds", service, sigma)
+study = chapter.adapted(study)  # Changes nothing, unless the data is CIFAR.
+results = study.run()
+
+# %% tags=["hide-input"]
+chapter.curves(results)
+
+# %% [markdown]
+# {ref}`How to read the tables <reading-rankings>`.
+#
+# ## What it means
+#
+# Being chosen often buys a client no influence. It is chosen with probability $p_i$ and its step is divided
+# by $n p_i$, so the expected step is
+#
+# $$
+# \sum_i p_i\, \frac{\eta}{n\, p_i}\, \nabla f_i = \eta\, \nabla f
+# $$ (unbiased-step)
+#
+# under every routing. The favourite takes many small steps, and the others a few large ones.
+#
+# What skewed data does change is how far the clients' gradients are from that mean. A client with three
+# labels pushes the model towards those three, and it takes the others to push back. With fresh gradients they
+# push back at once. With stale ones they answer a model that has since moved on, and the classes take turns
+# to be overdone. So skew raises the cost of staleness, which $G$ expresses by multiplying its staleness term
+# by $B = \sigma^2 + 2 M^2$.
+#
+# ## At the paper's batch
+#
+# We judge the paper on stored runs with its fleet, split and batch of 512, which the parameters above do not
+# change.
+
+# %% tags=["hide-input"]
+chapter.verdicts(results)
+chapter.batches(results)
 
 # %% [markdown]
 # ## Limits
 #
-# The default profile trains a small perceptron on the bundled Fashion-MNIST subset, at batch 32. The
-# paper's CNNs, and its panels for CIFAR-10 and CIFAR-100, are in the `paper` profile, which we have not
-# run.
+# Equation {eq}`unbiased-step` holds for gradients at the same weights. A favoured client's gradients are
+# older than the rest, so its classes can still lag, and overall accuracy would show only a large lag. The
+# default and the recorded runs have a small perceptron and the bundled Fashion-MNIST subset. The paper's
+# CNNs, and its panels for CIFAR-10 and CIFAR-100, are in the `paper` profile, which we have not run.
 #
 # ## Try it
 #
-# - `nox -s notebook -- figure_05 seeds=10`: the paper's number of seeds. Finished runs are reused.
-
-# %% [markdown]
-# ## Did the ranking hold?
-#
-# Entries are means and standard deviations over seeds; {ref}`how to read them <reading-rankings>`.
-
-# %% tags=["hide-input"]
-show_ranking(chapter, 5, results)
+# - `nox -s notebook -- figure_05 labels_per_client=10 seeds=1`: every client has every label, and the gap
+#   narrows.
+# - `nox -s notebook -- figure_05 "seed_values=[7, 11]"`: two seeds that the build does not train.

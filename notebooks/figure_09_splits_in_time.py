@@ -1,58 +1,146 @@
 # %% [markdown]
 # # Figure 9: harder splits, in time
 #
-# Balanced routing makes the most updates, nearly all from the fast clients. That is harmless while every
+# Balanced routing makes the most updates, nearly all from the fast clients. That seems harmless while every
 # client has the same data. Appendix J.2.1 of {cite:t}`alahyane2025` claims that it turns unstable once they
 # differ, and that $H$-optimised routing then wins.
 
 # %% tags=["parameters"]
 profile = "laptop"
-# Left empty or at 0, these are the profile's.
-datasets = []
-model = ""
-seeds = 0
-horizon = 0.0
-batch_size = 0
-clip = 0.0
+clients = 30
+speeds = [0.01, 0.1, 1.0]  # Shared out evenly among the clients.
+tasks = 30
+service = "exponential"  # Task times: exponential, deterministic or lognormal.
+sigma = 1.0  # Of the logarithm of a lognormal time.
+step_size = 0.01
+constants = [1.0, 3.0, 10.0, 15.0]  # The bound's L, sigma, M and A / (T + 1).
+concentration = 0.5  # Of the Dirichlet split.
+clip = 0.0  # The largest norm of a gradient; 0 is no limit.
 precision = "float32"
+seed_values = []  # If given, these replace `seeds`.
+# Another profile resizes the rest, unless you give them. 0 or empty is the profile's.
+datasets = ["fashion-mnist-subset"]
+model = "perceptron"
+splits = ["homogeneous", "dirichlet", "labels"]  # homogeneous, dirichlet, labels, sorted
+labels_per_client = 3
+batch_size = 32
+horizon = 3000.0
+points = 60  # Evaluations a run.
+seeds = 3
 
 # %% tags=["hide-input"]
-from fedqueue.experiments import figure_study
-from fedqueue.report import Chapter
-from fedqueue.report.training import show_curves, show_ranking
+import pandas as pd
 
-chapter = Chapter("async-fl", profile)
+from fedqueue.report.training_chapter import TrainingChapter
+
+chapter = TrainingChapter(9, globals())
+globals().update(chapter.sizes)
 
 # %% [markdown]
-# ## The experiment
+# ## How often is a slow client heard?
 #
-# The system and the five routings are those of {doc}`figure_04_wall_clock`, whose runs the first two panels
-# share. The third gives each client three labels, in a cycle (31 for CIFAR-100).
+# The fleet, the routings and the schedules are built as in {doc}`figure_04_wall_clock`.
 
 # %%
-options = {"datasets": datasets, "model": model, "seeds": seeds, "length": horizon}
-options |= {"batch_size": batch_size, "clip": clip, "precision": precision}
-results = figure_study(9, profile, **options).run()
+import numpy as np
+
+import fedqueue as fq
+from fedqueue.experiments import Panel, Scenario, Study, Training
+
+rates = np.sort(np.resize(speeds, clients))
+scenario = Scenario(rates, tasks, step_size, *constants)
+routings = scenario.routings("time")
+networks = {name: scenario.network(name) for name in routings}
+
+# %%
+timing = {"horizon": horizon, "service": service, "sigma": sigma, "start": "even"}
+schedules = {}
+for name, network in networks.items():
+    schedules[name] = fq.simulate_network(network, **timing)
+
+# %% [markdown]
+# With skewed data the slow clients know things that the fast ones do not. So we look at them alone: how many
+# updates they make, and how large and how stale those are.
+
+# %%
+slow = np.flatnonzero(rates == rates.min())
+heard = {}
+for name, schedule in schedules.items():
+    network = networks[name]
+    heard[name] = {
+        "updates by the slowest": np.isin(schedule.client, slow).sum(),
+        "by all": len(schedule),
+        "their step factor": np.median(1 / (clients * network.routing[slow])),
+        "their staleness in theory": np.median(network.staleness[slow]),
+    }
 
 # %% tags=["hide-input"]
-show_curves(chapter, 9, results)
+chapter.table(pd.DataFrame.from_dict(heard, orient="index").rename_axis("routing"), digits=3)
+
+# %% [markdown]
+# ## Training
+#
+# The default splits grow more skewed from left to right. The first two are those of Figure 4, whose runs come
+# from the cache. The third gives each client three labels, in a cycle.
+
+# %%
+panels = []
+for dataset in datasets:
+    for split in splits:
+        training = Training(
+            dataset,
+            model,
+            split,
+            labels_per_client,
+            step_size,
+            batch_size,
+            clip=clip or None,
+            precision=precision,
+            concentration=concentration,
+        )
+        panels.append(Panel(training, horizon, seeds, points, seed_values))
+study = Study(scenario, routings, tuple(panels), "time", service, sigma)
+study = chapter.adapted(study)  # Changes nothing, unless the data is CIFAR.
+results = study.run()
+
+# %% tags=["hide-input"]
+chapter.curves(results)
+
+# %% [markdown]
+# {ref}`How to read the tables <reading-rankings>`.
+#
+# ## What it means
+#
+# No routing can make a slow client work faster. A routing that makes more rounds does so with the fast
+# clients, and to keep the slow ones' say it must make each of their updates count for more. So the price of
+# throughput is a large step factor, on just those gradients that are stalest.
+#
+# The split decides what that costs. Near a good model, the gradient of a client with typical data is little
+# more than noise, and a larger batch shrinks it. The gradient of a client with unusual data does not vanish
+# even at the best model, since only the *sum* over clients does. Multiplied by a large factor, it throws the
+# model towards that client's classes, and no batch is large enough to prevent it. The more the clients
+# differ, the more it pays to give up rounds and hear the slow ones in smaller steps.
+#
+# ## At the paper's batch
+#
+# We judge the paper on stored runs with its fleet, splits and batch of 512, which the parameters above do not
+# change.
+
+# %% tags=["hide-input"]
+chapter.verdicts(results)
+chapter.batches(results, draw=True)
 
 # %% [markdown]
 # ## Limits
 #
-# The default profile trains a small perceptron on the bundled Fashion-MNIST subset, at batch 32. **The
-# paper uses KMNIST, CIFAR-10 and CIFAR-100**, with CNNs. Those panels are in the `paper` profile, which we
-# have not run. The paper gives no horizon for CIFAR in this figure, so that profile takes the 30,000 units
-# of the next two.
+# The paper's splits are blind to speed, so the fast clients between them hold every class. The default and
+# the recorded runs have a small perceptron and the bundled Fashion-MNIST subset, where **the paper has CNNs
+# on KMNIST, CIFAR-10 and CIFAR-100**. Those are in the `paper` profile, which we have not run. The paper
+# gives no horizon for CIFAR in this figure, so that profile takes the 30,000 units of the next two.
 #
 # ## Try it
 #
-# - `nox -s notebook -- figure_09 clip=1`: tame the huge steps of the rarely chosen clients.
-
-# %% [markdown]
-# ## Did the ranking hold?
-#
-# Entries are means and standard deviations over seeds; {ref}`how to read them <reading-rankings>`.
-
-# %% tags=["hide-input"]
-show_ranking(chapter, 9, results)
+# - `nox -s notebook -- figure_09 "splits=[labels]" clip=1 seeds=1`: clipping tames the kicks, and balanced
+#   routing recovers.
+# - `nox -s notebook -- figure_09 "splits=[sorted]" seeds=1`: now the slow clients alone hold some classes,
+#   and the routings with the most rounds suffer.

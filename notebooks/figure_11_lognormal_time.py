@@ -6,51 +6,130 @@
 
 # %% tags=["parameters"]
 profile = "laptop"
-# Left empty or at 0, these are the profile's.
-datasets = []
-model = ""
-seeds = 0
-horizon = 0.0
-batch_size = 0
-clip = 0.0
+clients = 30
+speeds = [0.01, 0.1, 1.0]  # Shared out evenly among the clients.
+tasks = 30
+service = "lognormal"  # Task times: exponential, deterministic or lognormal.
+sigma = 1.0  # Of the logarithm of a lognormal time.
+step_size = 0.01
+constants = [1.0, 3.0, 10.0, 15.0]  # The bound's L, sigma, M and A / (T + 1).
+concentration = 0.5  # Of the Dirichlet split.
+clip = 0.0  # The largest norm of a gradient; 0 is no limit.
 precision = "float32"
+seed_values = []  # If given, these replace `seeds`.
+# Another profile resizes the rest, unless you give them. 0 or empty is the profile's.
+datasets = ["fashion-mnist-subset"]
+model = "perceptron"
+splits = ["dirichlet"]  # homogeneous, dirichlet, labels, sorted
+labels_per_client = 3
+batch_size = 32
+horizon = 3000.0
+points = 60  # Evaluations a run.
+seeds = 3
 
 # %% tags=["hide-input"]
-from fedqueue.experiments import figure_study
-from fedqueue.report import Chapter
-from fedqueue.report.training import show_curves, show_ranking
+import pandas as pd
 
-chapter = Chapter("async-fl", profile)
+from fedqueue.report.training_chapter import TrainingChapter
+
+chapter = TrainingChapter(11, globals())
+globals().update(chapter.sizes)
 
 # %% [markdown]
-# ## The experiment
+# ## What a stall costs
 #
-# This is {doc}`figure_09_splits_in_time` with the lognormal task times of {doc}`Figure 8
-# <figure_08_lognormal_rounds>`. Their means are still 100, 10 and 1, and the routings are unchanged.
+# The routings are those of {doc}`figure_04_wall_clock`, and the task times those of {eq}`lognormal-service`,
+# with the same means.
 
 # %%
-options = {"datasets": datasets, "model": model, "seeds": seeds, "length": horizon}
-options |= {"batch_size": batch_size, "clip": clip, "precision": precision}
-results = figure_study(11, profile, **options).run()
+import numpy as np
+
+import fedqueue as fq
+from fedqueue.experiments import Panel, Scenario, Study, Training
+
+rates = np.sort(np.resize(speeds, clients))
+scenario = Scenario(rates, tasks, step_size, *constants)
+routings = scenario.routings("time")
+networks = {name: scenario.network(name) for name in routings}
+
+# %% [markdown]
+# Stalls are rare, so one schedule says little. We simulate 30 for each routing, and set their rounds beside
+# the long-run theory for exponential times.
+
+# %%
+timing = {"horizon": horizon, "service": service, "sigma": sigma, "start": "even"}
+pace = {}
+for name, network in networks.items():
+    runs = [fq.simulate_network(network, **timing, seed=k) for k in range(30)]
+    made = [len(schedule) for schedule in runs]
+    pace[name] = network.throughput * horizon, np.mean(made), min(made), max(made)
 
 # %% tags=["hide-input"]
-show_curves(chapter, 11, results)
+table = pd.DataFrame(pace, ["rounds in theory", "simulated mean", "fewest", "most"]).T
+chapter.table(table.rename_axis("routing"), dict.fromkeys(table, ",.0f"))
+
+# %% [markdown]
+# ## Training
+#
+# A default build trains one split, to save time. Give `splits=[]` for all three of the paper's.
+
+# %%
+panels = []
+for dataset in datasets:
+    for split in splits:
+        training = Training(
+            dataset,
+            model,
+            split,
+            labels_per_client,
+            step_size,
+            batch_size,
+            clip=clip or None,
+            precision=precision,
+            concentration=concentration,
+        )
+        panels.append(Panel(training, horizon, seeds, points, seed_values))
+study = Study(scenario, routings, tuple(panels), "time", service, sigma)
+study = chapter.adapted(study)  # Changes nothing, unless the data is CIFAR.
+results = study.run()
+
+# %% tags=["hide-input"]
+chapter.curves(results)
+
+# %% [markdown]
+# {ref}`How to read the tables <reading-rankings>`.
+#
+# ## What it means
+#
+# The server does not look at the queues. It goes on sending a stalled client its share $p_i$ of the tasks,
+# and none comes back, so after about $m / p_i$ rounds that client holds them all and training stops. On the
+# paper's fleet, that is 900 rounds under uniform routing and over 30,000 under balanced routing for a slow
+# client. A routing that seldom uses the slow clients is better insured against their stalls.
+#
+# It pays for that in staleness. The rounds that go on during a stall all age the stalled gradients, which
+# then arrive with their large step factors. So heavy tails sharpen both sides of the trade that $H$ weighs,
+# and they make luck matter: see how far apart the fewest and the most rounds are. Routings that are close
+# take more seeds to tell apart.
+#
+# ## At the paper's batch
+#
+# We judge the paper on stored runs with its fleet, lognormal task times and batch of 512, which the
+# parameters above do not change.
+
+# %% tags=["hide-input"]
+chapter.verdicts(results)
+chapter.batches(results)
 
 # %% [markdown]
 # ## Limits
 #
-# The default profile trains a small perceptron on the bundled Fashion-MNIST subset, at batch 32. **The
-# paper uses KMNIST and CIFAR-100**, with CNNs. Those panels are in the `paper` profile, which we have not
-# run.
+# A real server would time a stalled task out and send it elsewhere, which this model does not allow. The
+# default and the recorded runs have a small perceptron and the bundled Fashion-MNIST subset, where **the
+# paper has CNNs on KMNIST and CIFAR-100**. Those are in the `paper` profile, which we have not run.
 #
 # ## Try it
 #
-# - `nox -s notebook -- figure_11 seeds=10`: long stalls are rare, so more seeds are worth having.
-
-# %% [markdown]
-# ## Did the ranking hold?
-#
-# Entries are means and standard deviations over seeds; {ref}`how to read them <reading-rankings>`.
-
-# %% tags=["hide-input"]
-show_ranking(chapter, 11, results)
+# - `nox -s notebook -- figure_11 sigma=2 seeds=1`: heavier tails. The fewest and the most rounds move further
+#   apart.
+# - `nox -s notebook -- figure_11 sigma=0.1 horizon=500 seeds=1`: nearly fixed times, as in
+#   {doc}`Figure 10 <figure_10_deterministic_time>`.

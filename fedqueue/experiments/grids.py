@@ -6,7 +6,7 @@ from typing import NamedTuple
 from .._checks import choice
 from .._profiles import PROFILES
 from .study import Panel, Study
-from .systems import ROUND_ROUTINGS, TIME_ROUTINGS, Scenario
+from .systems import Scenario
 from .training_run import Training
 
 
@@ -49,6 +49,10 @@ def figure_study(
     batch_size: int = 0,
     clip: float = 0,
     precision: str = "float32",
+    splits: Sequence[str] = (),
+    labels_per_client: int = 0,
+    concentration: float = 0.5,
+    seed_values: Sequence[int] = (),
 ) -> Study:
     """The study behind one of the paper's figures. An option left empty or at 0 is the profile's.
 
@@ -65,11 +69,16 @@ def figure_study(
         batch_size: Images a gradient.
         clip: The largest norm of a gradient, for all routings alike. The paper does not clip.
         precision: ``float32`` or ``bfloat16``.
+        splits: As for :class:`Training`, a panel for each.
+        labels_per_client: For the ``labels`` split.
+        concentration: For the ``dirichlet`` split.
+        seed_values: The seeds themselves, in place of their number.
     """
     if figure not in _GRIDS:
         raise ValueError(f"figure must be one of {', '.join(map(str, FIGURES))}; got {figure!r}")
-    if isinstance(datasets, str):
-        raise ValueError(f"datasets must be a list, such as [{datasets!r}]")
+    for name, names in (("datasets", datasets), ("splits", splits)):
+        if isinstance(names, str):
+            raise ValueError(f"{name} must be a list, such as [{names!r}]")
     grid, full = _GRIDS[figure], choice("profile", profile, PROFILES) == "paper"
     timed, smoke = grid.axis == "time", profile == "smoke"
     scenario = scenario or _scenario(figure)
@@ -80,26 +89,25 @@ def figure_study(
         cifar = name.startswith("cifar")
         held = 1 if figure == 6 else (31 if timed else 5) if name.startswith("cifar100") else 3
         extent = (12 if timed else 120) if smoke else 30_000 if full and cifar else 3000
-        for split in grid.splits:
+        for split in splits or grid.splits:
             training = Training(
                 dataset=dataset,
                 model=model or (("cifar-cnn" if cifar else "cnn7") if full else "perceptron"),
                 split=split,
                 # Other splits ignore the number, and figures should share those runs.
-                labels_per_client=held if split == "labels" else 3,
+                labels_per_client=(labels_per_client or held) if split == "labels" else 3,
                 step_size=scenario.step_size,
                 batch_size=batch_size or (512 if full else 32),
                 clip=clip or None,
                 augment=cifar,
                 precision=precision,
+                concentration=concentration,
             )
             repeats = grid.seeds.get(name, 3) if full else 2 if smoke else 3
             evaluations = 600 if full else 6 if smoke else 60
-            panels.append(Panel(training, length or extent, seeds or repeats, points or evaluations))
-    routings: tuple[str, ...] = TIME_ROUTINGS if timed else ROUND_ROUTINGS
-    if scenario.rates != Scenario.three_clusters().rates:
-        routings = routings[:4]
-    return Study(scenario, routings, tuple(panels), grid.axis, grid.service)
+            sizes = (length or extent, seeds or repeats, points or evaluations)
+            panels.append(Panel(training, *sizes, seed_values))
+    return Study(scenario, scenario.routings(grid.axis), tuple(panels), grid.axis, grid.service)
 
 
 def _scenario(figure: int) -> Scenario:

@@ -6,12 +6,16 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import stdtrit
 
+from .._checks import Floats, choice
 from ..curve import Curve
 
 PANEL = ["dataset", "split"]
 RUN = [*PANEL, "routing", "seed"]
 SERIES = ["time", "rounds", "accuracy", "loss"]
+#: A loss that varies by less is constant, and one that varies by more has blown up.
+_SPREADS = (1e-6, 100.0)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -100,30 +104,76 @@ class Results:
         others = [name for name in finals if name not in table]
         return table.join(runs[others].mean().mask(table["diverged"] > 0, axis=0)) if others else table
 
-    def ranking(self, leader: str) -> pd.DataFrame:
-        """How far ``leader`` ends ahead of each other routing, seed by seed.
+    def ranking(self, leader: str, *, by: str = "final") -> pd.DataFrame:
+        """How far ``leader`` is ahead of each other routing, seed by seed.
 
-        ``lead`` is the mean difference in final accuracy, or else how much lower the loss is, and
-        ``deviation`` its standard deviation over seeds. The ``outcome`` is ``ahead`` or ``behind`` beyond two
-        standard errors, and else ``unclear``.
+        ``lead`` is the mean difference in accuracy, or else how much lower the loss is, and ``deviation`` its
+        standard deviation over seeds. ``low`` and ``high`` bound it: they are Student's intervals, widened so
+        that all rows hold together with 95% confidence. The ``outcome`` is ``ahead`` or ``behind`` if the
+        interval lies on one side of zero, and else ``unclear``.
+
+        Args:
+            leader: A routing.
+            by: ``final`` scores, or ``area``: the mean of all a run's evaluations.
         """
-        score = self.finals()[self._score]
+        if choice("by", by, ("final", "area")) == "final":
+            score = self.finals()[self._score]
+        else:
+            runs = self.frame.assign(diverged=self.frame[self._score].isna()).groupby(RUN, sort=False)
+            score = runs[self._score].mean().mask(runs["diverged"].any())
         if self._score == "loss":
             # A run that diverged counts at the worst loss seen.
             score = -score.fillna(self.frame["loss"].max())
-        names = score.index.get_level_values("routing")
-        if leader not in names:
-            raise ValueError(f"leader must be one of {', '.join(names.unique())}; got {leader!r}")
-        rivals = score[names != leader]
+        rivals = score[score.index.get_level_values("routing") != self._routing(leader)]
         ours = score.xs(leader, level="routing").reindex(rivals.index.droplevel("routing")).to_numpy()
         table = (
             (ours - rivals)
             .groupby(RUN[:-1], sort=False)
-            .agg(lead="mean", deviation="std", wins=lambda leads: int((leads > 0).sum()), seeds="size")
+            .agg(lead="mean", deviation="std", wins=lambda leads: int((leads > 0).sum()), seeds="count")
         )
-        margin = 2 * table["deviation"] / np.sqrt(table["seeds"])
-        outcome = np.select([table["lead"] > margin, table["lead"] < -margin], ["ahead", "behind"], "unclear")
-        return table.assign(outcome=outcome).rename_axis(index={"routing": "rival"})
+        margin = _margins(table["deviation"] / np.sqrt(table["seeds"]), table["seeds"])
+        low, high = table["lead"] - margin, table["lead"] + margin
+        outcome = np.select([low > 0, high < 0], ["ahead", "behind"], "unclear")
+        return table.assign(outcome=outcome, low=low, high=high).rename_axis(index={"routing": "rival"})
+
+    def volatility(self, leader: str) -> pd.DataFrame:
+        """How many times more each other routing's loss varies between seeds than that of ``leader``.
+
+        A routing's spread is the standard deviation of its loss over seeds, as a geometric mean over the run.
+        ``ratio`` is the rival's spread over the leader's. ``low`` and ``high`` bound it as in :meth:`ranking`,
+        with the jackknife's standard error, which needs three seeds.
+        """
+        rows = {}
+        self._routing(leader)
+        for panel, frame in self.frame[self.frame[self.axis] > 0].groupby(PANEL, sort=False):
+            losses = frame.pivot(index=self.axis, columns=["routing", "seed"], values="loss")
+            for rival in frame.loc[frame["routing"] != leader, "routing"].unique():
+                pair = np.array([each.to_numpy() for each in losses[rival].align(losses[leader], "inner")])
+                seeds = pair.shape[-1]
+                without = [_log_ratio(np.delete(pair, seed, -1)) for seed in range(seeds)]
+                rows[*panel, rival] = (_log_ratio(pair), np.std(without) * np.sqrt(seeds - 1), seeds)
+        index = pd.MultiIndex.from_tuples(rows, names=[*PANEL, "rival"])
+        table = pd.DataFrame(list(rows.values()), index, ["log", "error", "seeds"])
+        margin = _margins(table["error"], table["seeds"])
+        logs = {"ratio": table["log"], "low": table["log"] - margin, "high": table["log"] + margin}
+        return np.exp(pd.DataFrame(logs))
+
+    def _routing(self, leader: str) -> str:
+        return choice("leader", leader, self.frame["routing"].unique().tolist())
 
     def __repr__(self) -> str:
         return f"Results({len(self.finals())} {'recorded ' * bool(self.recorded)}runs, by {self.axis})"
+
+
+def _margins(errors: pd.Series, seeds: pd.Series) -> pd.Series:
+    """Half-widths of Student's intervals with Bonferroni's correction; infinite without a standard error."""
+    return (stdtrit(seeds - 1, 1 - 0.025 / max(len(errors), 1)) * errors).fillna(np.inf)
+
+
+def _log_ratio(pair: Floats) -> float:
+    """Of the spreads of two routings' losses, each by evaluation and seed. Divergence is the widest spread."""
+    if pair.shape[-1] < 2:
+        return np.nan
+    spreads = np.nan_to_num(pair.std(axis=-1, ddof=1), nan=np.inf)
+    first, second = np.log(spreads.clip(*_SPREADS)).mean(axis=-1)
+    return first - second

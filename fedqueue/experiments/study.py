@@ -1,5 +1,6 @@
 """A comparison of routings: one figure's worth of runs."""
 
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -9,6 +10,7 @@ import numpy as np
 from .._checks import choice, count, number
 from ..aggregation import InverseRouting
 from ..queueing import simulate_network
+from ..queueing.simulate import SERVICES
 from .results import Results
 from .runner import Resources, execute
 from .systems import Scenario
@@ -24,16 +26,22 @@ class Panel:
         length: Rounds or units of time, as the study's axis says.
         seeds: The runs use seeds 0 up to this, exclusive.
         points: The number of evaluations after the first.
+        seed_values: Seeds to use instead, if any.
     """
 
     training: Training
     length: float
     seeds: int = 3
     points: int = 60
+    seed_values: Sequence[int] = ()
 
     def __post_init__(self) -> None:
         number("length", self.length)
-        count("seeds", self.seeds)
+        values = tuple(count("each seed", seed, least=0) for seed in self.seed_values)
+        if len(set(values)) < len(values):
+            raise ValueError(f"seed_values must all differ, got {list(values)}")
+        object.__setattr__(self, "seed_values", values)
+        object.__setattr__(self, "seeds", len(values) or count("seeds", self.seeds))
         count("points", self.points)
 
     @property
@@ -59,6 +67,7 @@ class Study:
         panels: Data sets and splits.
         axis: ``rounds`` or ``time``: what is held equal between routings.
         service: ``exponential``, ``deterministic`` or ``lognormal``.
+        sigma: For lognormal service, the standard deviation of the logarithm.
     """
 
     scenario: Scenario
@@ -66,9 +75,13 @@ class Study:
     panels: tuple[Panel, ...]
     axis: str = "rounds"
     service: str = "exponential"
+    sigma: float = 1.0
 
     def __post_init__(self) -> None:
         choice("axis", self.axis, ("rounds", "time"))
+        if isinstance(self.service, str):
+            choice("service", self.service, SERVICES)
+        number("sigma", self.sigma, most=10)
         if not (self.routings and self.panels):
             raise ValueError("a study needs at least one routing and one panel")
         if len({tuple(panel.labels.values()) for panel in self.panels}) < len(self.panels):
@@ -79,7 +92,7 @@ class Study:
         return [
             self._run(panel, routing, seed)
             for panel in self.panels
-            for seed in range(panel.seeds)
+            for seed in panel.seed_values or range(panel.seeds)
             for routing in self.routings
         ]
 
@@ -91,7 +104,8 @@ class Study:
         """The study as plain values."""
         panels = [panel.settings() for panel in self.panels]
         routings = {name: self.scenario.network(name).routing.tolist() for name in self.routings}
-        return {**asdict(self.scenario), "service": self.service, "routings": routings, "panels": panels}
+        law = {"service": self.service, "sigma": self.sigma}
+        return {**asdict(self.scenario), **law, "routings": routings, "panels": panels}
 
     def _run(self, panel: Panel, routing: str, seed: int) -> Run:
         network, timed = self.scenario.network(routing), self.axis == "time"
@@ -101,6 +115,7 @@ class Study:
             horizon=panel.length if timed else None,
             service=self.service,
             start="even",
+            sigma=self.sigma,
             seed=streams(seed).timing,
         )
         return Run(

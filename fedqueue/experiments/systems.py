@@ -16,16 +16,20 @@ PUBLISHED_H = (0.0068, 0.0449, 0.0487)
 
 @dataclass(frozen=True)
 class Scenario:
-    """Clients' speeds, the number of tasks and the step size. The other constants are the paper's."""
+    """Clients' speeds and the number of tasks, then the ``LearningConstants`` that the optimiser assumes."""
 
     rates: tuple[float, ...]
     tasks: int
     step_size: float = 0.01
+    smoothness: float = 1.0
+    noise: float = 3.0
+    dissimilarity: float = 10.0
+    gap_per_round: float = 15.0
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "rates", tuple(vector("rates", self.rates).tolist()))
         object.__setattr__(self, "tasks", count("tasks", self.tasks))
-        LearningConstants(step_size=self.step_size)
+        _ = self.constants
 
     @classmethod
     def similar_speeds(
@@ -41,8 +45,16 @@ class Scenario:
 
     @property
     def constants(self) -> LearningConstants:
-        """The paper's constants, with this step size."""
-        return LearningConstants(step_size=self.step_size)
+        """The constants of the bounds."""
+        return LearningConstants(
+            self.step_size, self.smoothness, self.noise, self.dissimilarity, self.gap_per_round
+        )
+
+    def routings(self, axis: str) -> tuple[str, ...]:
+        """The routings that the paper compares in ``rounds`` or in ``time``, of those that exist here."""
+        if choice("axis", axis, ("rounds", "time")) == "rounds":
+            return ROUND_ROUTINGS
+        return TIME_ROUTINGS if self.rates == self.three_clusters().rates else TIME_ROUTINGS[:-1]
 
     def network(self, routing: str) -> ClosedNetwork:
         """The network under uniform, balanced, G-optimised, H-optimised or "H as published" routing."""

@@ -12,6 +12,7 @@ from ..curve import Curve
 from ..experiments.results import PANEL, Results
 from .style import (
     BLACK,
+    GREY,
     ROUTING_COLORS,
     STRATEGY_COLORS,
     legend_below,
@@ -50,6 +51,44 @@ def learning_curves(results: Results | Curve | Mapping[str, Curve]) -> Figure:
         stacks[-1][-1].plot([], [], "x", color=BLACK, label="a run diverged")
     entries = len(names) + diverged
     legend_below(figure, entries if entries <= 5 else -(-entries // 2))
+    return figure
+
+
+@styled()
+def batch_effect(runs: pd.DataFrame) -> Figure:
+    """Final ``accuracy`` against ``batch``, from one row a run: a facet for each ``split``, a line a ``routing``."""
+    splits = runs.groupby("split", sort=False)
+    figure, grid = subplots(1, len(splits), height=3.4, sharey=True, squeeze=False)
+    for (split, rows), axes in zip(splits, grid.flat, strict=True):
+        for name, own in rows.groupby("routing", sort=False):
+            look = {"x": "batch", "y": "accuracy", "color": _COLORS[name], "ax": axes, "legend": False}
+            sns.lineplot(own, errorbar=None, label=name, **look)
+            sns.scatterplot(own, alpha=0.6, **look)
+        batches = rows["batch"].unique()
+        axes.set(title=literal(split), xscale="log", ylabel="final accuracy")
+        axes.set_xticks(batches, map(str, batches))
+        axes.minorticks_off()
+    legend_below(figure, 5)
+    return figure
+
+
+@styled()
+def panel_intervals(table: pd.DataFrame, label: str, band: tuple[float, float] = (0, 0)) -> Figure:
+    """A dot for each row's ``mean`` and a bar from ``low`` to ``high``, against zero and a shaded ``band``."""
+    figure, axes = subplots(height=1 + 0.24 * len(table))
+    left, right = min(table["mean"].min(), band[0], 0), max(table["mean"].max(), band[1], 0)
+    limits = left - 0.2 * (right - left) - 1, right + 0.2 * (right - left) + 1
+    if right > 100:
+        limits = min(left, 0) - 20, 1.5 * right
+        axes.set_xscale("symlog", linthresh=30, linscale=2)
+        ticks = [-10, 0, 10, 20, 30, 100, 300, 1000]
+        axes.set_xticks(ticks, map(str, ticks))
+    names = table.index.map(literal)
+    axes.axvspan(*band, color=GREY, alpha=0.2, linewidth=0)
+    axes.axvline(0, color=GREY, linewidth=1)
+    axes.hlines(names, table["low"].clip(*limits), table["high"].clip(*limits), color=BLACK, linewidth=1)
+    axes.plot(table["mean"], names, "o", color=BLACK, markersize=4)
+    axes.set(xlabel=label, xlim=limits, ylim=(len(table) - 0.5, -0.5))
     return figure
 
 

@@ -1,12 +1,15 @@
-"""The figure, table and verdict that every training chapter ends with."""
+"""Learning curves as a chapter shows them: the figure, the table of leads, and the verdicts."""
 
 import re
 
 import pandas as pd
 
 from ..experiments import Results, figure_study
+from ..intervals import Interval, every
 from ..plots.learning import LOSS_CEILING, learning_curves
 from .chapter import Chapter
+from .findings import SIMILAR as SIMILAR
+from .findings import comparisons, findings, leader_of, tally
 
 _DATA = {
     "fashion-mnist-subset": "the bundled Fashion-MNIST subset",
@@ -23,15 +26,13 @@ _MODELS = {
     "cnn7": "the paper's 7×7 CNN",
     "cifar-cnn": "the paper's CIFAR CNN",
 }
-#: How close two accuracies must be for the paper's "similar".
-SIMILAR = 0.03
 
 
 def describe_marks(results: Results) -> str:
     """How to read the curves of ``results``, for a caption."""
     loss = results.frame["loss"]
     sentences = {
-        "Lines are means over seeds, and bands one standard deviation.": True,
+        "Lines are means over seeds, and bands one standard deviation.": len(results.seeds) > 1,
         "A run that diverges is marked with a cross and counts at chance accuracy from then on; a dotted loss "
         "is that of the remaining runs.": loss.isna().any(),
         f"The loss axis is cut at {LOSS_CEILING:g}.": loss.max() > LOSS_CEILING,
@@ -64,7 +65,7 @@ def show_curves(chapter: Chapter, figure: int, results: Results, name: str = "")
         f"fig-training-{figure}{'-' * bool(name)}{name}",
         caption=f"Generalized AsyncSGD against {x}, with {len(settings['rates'])} clients, "
         f"{settings['tasks']} tasks, {settings['service']} service and step size {settings['step_size']:g}, "
-        f"after Figure {figure} of Alahyane et al. {origin}: {setup}, {len(results.seeds)} seeds. "
+        f"after Figure {figure} of Alahyane et al. {origin}: {setup}, {seeds_of(results)}. "
         + describe_marks(results),
         alt=f"Test accuracy and test loss against {x}, one line for each of these routings: "
         f"{', '.join(settings['routings'])}.",
@@ -75,61 +76,79 @@ def show_curves(chapter: Chapter, figure: int, results: Results, name: str = "")
 
 
 def show_ranking(chapter: Chapter, figure: int, results: Results) -> None:
-    """Show each routing's final accuracy, whether the paper's ranking held, and the verdict."""
-    summary = results.summary()
+    """Show how each routing did against the recommended one, and the verdicts on the paper's ``figure``."""
+    show_leads(chapter, results)
+    judge(chapter, figure, results)
+
+
+def show_leads(chapter: Chapter, results: Results) -> None:
+    """Each routing's final accuracy and the recommended routing's lead, as a table and in words."""
+    summary, leader = results.summary(), leader_of(results)
     ends = [
-        f"{row.accuracy:.3f}{_spread(row.deviation)}" + (f", {row.diverged} diverged" if row.diverged else "")
+        f"{row.accuracy:.3f}" + f", {row.diverged} diverged" * bool(row.diverged)
         for row in summary.itertuples()
     ]
-    timed = results.axis == "time"
-    published = "H as published" if "H as published" in results.settings["routings"] else "H-optimised"
-    leader = published if timed else "G-optimised"
-    ranking = _judge(results, leader, figure)
-    leads = [f"{row.lead:+.3f}{_spread(row.deviation)}, {row.outcome}" for row in ranking.itertuples()]
-    table = pd.DataFrame({"final accuracy": ends}, index=summary.index)
-    columns = {f"lead of {leader}": leads, "paper says": ranking["expected"], "held": ranking["held"]}
-    table = table.join(pd.DataFrame(columns, index=ranking.index, dtype=object))
-    table = table.where(table.notna(), None)
+    final, area, spread = (comparisons(results, measure) for measure in ("final", "area", "spread"))
+    columns = {
+        "lead at the end": final.map(_lead),
+        "lead in area": area.map(_lead),
+        "spread": spread.map(_ratio),
+    }
+    table = pd.DataFrame(columns).reindex(summary.index).fillna("")
+    table.insert(0, "final accuracy", ends)
     chapter.table(table if results.frame["dataset"].nunique() > 1 else table.droplevel("dataset"))
 
-    clear = (ranking["held"] & (ranking["outcome"] == ranking["expected"])).sum()
-    measured = (
-        f"{ranking['held'].sum()} of {len(ranking)} comparisons held, {clear} by over two standard errors"
+    means = summary["accuracy"].groupby("routing", sort=False).mean().sort_values(ascending=False)
+    order = ", ".join(f"{name} {accuracy:.3f}" for name, accuracy in means.items())
+    ahead, behind = sum(lead.low > 0 for lead in final), sum(lead.high < 0 for lead in final)
+    chapter.say(
+        f"Final accuracy{', averaged over the panels' * (len(summary) > len(means))}: {order}. The leads are those "
+        f"of *{leader}*. With {seeds_of(results)}, it ends clearly "
+        f"ahead in {ahead} of {len(final)} comparisons and clearly behind in {behind}."
     )
-    if failed := dict.fromkeys(f"{rival} ({split})" for _, split, rival in ranking.index[~ranking["held"]]):
-        measured += f"; not against {', '.join(failed)}"
-    if leader == "H as published":
-        measured += (
-            f"; with the converged H routing, {_judge(results, 'H-optimised', figure)['held'].sum()} held"
+
+
+def judge(chapter: Chapter, figure: int, results: Results, *, brief: bool = False) -> None:
+    """Enter the paper's statements about ``figure`` in the ledger; with ``brief``, as a single row."""
+    stated = list(findings(figure, results.axis))
+    rows = [row for finding in stated if (row := finding.row(results))]
+    setup = f"{'Recorded' if results.recorded else 'Live'}: {describe(results)}, {seeds_of(results)}."
+    refuted = [f"*{row['says']}* We find a {row['measured']}." for row in rows if row["holds"] is False]
+    if brief:
+        outcomes = [outcome for each in stated for outcome in each.outcomes(each.intervals(results))]
+        whole = {
+            "says": "What the paper says of this figure also holds with its own network.",
+            "measured": tally(outcomes),
+            "test": "; ".join(dict.fromkeys(row["test"] for row in rows)),
+            "holds": every(outcomes),
+        }
+        rows = [rows[0] | whole]
+    reduced = results.settings != figure_study(figure, "paper").settings()
+    for row in rows:
+        chapter.claim(
+            f"Figure {figure}", **row | {"measured": f"{row['measured']}. {setup}"}, reduced=reduced
         )
-    homogeneous = "better still" if figure == 4 else "about as good"
-    chapter.claim(
-        f"Figure {figure}",
-        f"In time, H-optimised routing is best; on homogeneous data, balanced routing is {homogeneous}."
-        if timed
-        else "In rounds, G-optimised routing ends more accurate than uniform and balanced routing.",
-        measured=f"{measured}. {'Recorded' if results.recorded else 'Live'}, with {describe(results)}.",
-        test="every mean lead has the paper's sign"
-        + (f"; similar means within {SIMILAR:g}" if timed and figure != 4 else ""),
-        holds=bool(ranking["held"].all()),
-        reduced=results.settings != figure_study(figure, "paper").settings(),
-    )
+    if refuted and chapter.judged:
+        chapter.erratum(
+            f"Figure {figure}",
+            "our training runs contradict part of the ranking",
+            evidence=f"{' '.join(refuted)} {setup}",
+            sure=False,
+            guess="These runs are smaller than the paper's, in their network, data or batch." * reduced,
+        )
 
 
-def _judge(results: Results, leader: str, figure: int) -> pd.DataFrame:
-    ranking = results.ranking(leader).rename_axis(index={"rival": "routing"})
-    ranking = ranking[~ranking.index.get_level_values("routing").str.startswith("H")]
-    exception = "behind" if figure == 4 else "similar"
-    expected = [
-        exception if (results.axis, split, rival) == ("time", "homogeneous", "balanced") else "ahead"
-        for _, split, rival in ranking.index
-    ]
-    held = [
-        {"ahead": lead > 0, "behind": lead < 0, "similar": abs(lead) <= SIMILAR}[word]
-        for lead, word in zip(ranking["lead"], expected, strict=True)
-    ]
-    return ranking.assign(expected=expected, held=held)
+def seeds_of(results: Results) -> str:
+    """The number of seeds, in words."""
+    return f"{len(results.seeds)} seed{'s' * (len(results.seeds) > 1)}"
 
 
-def _spread(deviation: float) -> str:
-    return "" if pd.isna(deviation) else f" ± {deviation:.3f}"
+def _lead(lead: Interval) -> str:
+    return f"{lead:+.3f}" if lead.margin < 1 else f"{lead.mean:+.3f} (too few seeds)"
+
+
+def _ratio(ratio: Interval) -> str:
+    if pd.isna(ratio.mean):
+        return "–"
+    mean, low, high = (f"{x:,.0f}" if x >= 10 else f"{x:.2g}" for x in (ratio.mean, ratio.low, ratio.high))
+    return f"×{mean} ({f'{low} to {high}' if ratio.high < 100 * ratio.mean else 'too few seeds'})"

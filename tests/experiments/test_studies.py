@@ -49,6 +49,17 @@ def test_figures_share_runs():
     assert four < nine
 
 
+def test_a_study_takes_its_seeds_and_its_law_of_task_times():
+    def times(study):
+        return {run.seed: run.schedule.time.tolist() for run in study.runs()}
+
+    counted, listed = figure_study(8, "smoke", seeds=3), figure_study(8, "smoke", seed_values=[2])
+    assert times(listed) == {2: times(counted)[2]}
+    assert times(replace(listed, sigma=2)) != times(listed)
+    with pytest.raises(ValueError, match="seed_values must all differ"):
+        figure_study(8, seed_values=[2, 2])
+
+
 def test_rounded_routings_stay_optimal():
     scenario = Scenario.three_clusters()
     assert fq.time_bound(scenario.network("H-optimised"), scenario.constants).value == pytest.approx(
@@ -92,6 +103,9 @@ def test_ranking_by_hand(results):
     assert ranking["lead"].tolist() == pytest.approx([0.1, 0.5 / 3])
     assert ranking["deviation"].iloc[0] == pytest.approx(0.02)
     assert ranking[["wins", "outcome"]].to_numpy().tolist() == [[3, "ahead"], [1, "unclear"]]
+    # Two comparisons on three seeds: Student's tables give 6.205 for a tail of 1.25%.
+    assert ranking["low"].iloc[0] == pytest.approx(0.1 - 6.205 * 0.02 / math.sqrt(3), abs=1e-5)
+    assert results.ranking("G-optimised", by="area")["lead"].tolist() == pytest.approx([0.05, 0.25 / 3])
     assert results.summary()["diverged"].tolist() == [0, 0, 1]
 
 
