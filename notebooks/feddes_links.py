@@ -82,7 +82,7 @@ chapter.figure(
     "fig-first-broadcast",
     caption=f"When each model of the first broadcast to 8 clients arrived, on the link `{link}`, beside three "
     "ideal links at the true rate.",
-    alt="Eight dots that lie between a staircase and an upright line, and end where those two meet.",
+    alt="Eight dots that lie between a slanting line and an upright line, and end where those two meet.",
     data=burst[["client", "seconds"]].rename(columns={"seconds": "milliseconds"}),
     recorded=remake,
 )

@@ -10,6 +10,7 @@ import pandas as pd
 
 from ..federation import FedAsync, FedAvg, FedBuff, FedCompass, FedFa, Fleet, Strategy, simulate_federation
 from ..federation.events import COLUMNS, job_table
+from ..tables.text import MAX_BYTES, InputError, read_bytes
 from .calibration import measure
 from .costs import Costs, message_costs, own_costs, server_turns, unsteadiness
 from .link_finding import Link
@@ -93,13 +94,26 @@ def read_logs(logs: Any, options: dict[str, Any]) -> dict[str, pd.DataFrame]:
             label = os.fspath(log)
         else:
             raise ValueError(f"logs[{place}] must be a frame or a path, got {type(log).__name__}")
-        frame = read_measured(log, "queued", **options)
+        try:
+            frame = read_measured(log, "queued", **options)
+        except InputError as error:
+            if isinstance(log, pd.DataFrame) or not _ends_abruptly(error):
+                raise
+            cause = f"{error.cause}. The file seems to be cut off: keep only its whole lines"
+            raise InputError(error.path, error.line, cause) from None
         if "seconds" in frame and "event" not in frame:
             raise ValueError(f"{label} holds durations only, which show nothing of the server: use calibrate")
         if "event" not in frame:
             frame = _as_events(frame)
         frames[label] = frame if set(COLUMNS) <= set(frame) else log_of([frame], {}, refuse_mixture=True)
     return dict(zip(frames, _numbered_alike(frames.values()), strict=True))
+
+
+def _ends_abruptly(error: InputError) -> bool:
+    if error.line is None:
+        return "ended before" in error.cause
+    # A last line that is whole would end in a line break.
+    return error.line == read_bytes(error.path, MAX_BYTES).count(b"\n") + 1
 
 
 def _numbered_alike(frames: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:

@@ -48,7 +48,7 @@ class Link:
         slots = max(round(share * clients), 1) if self.slots is None else self.slots
         settings = {
             "model_bytes": self.down / seconds,
-            "update_bytes": None if self.up == self.down else self.up / seconds,
+            "update_bytes": None if math.isclose(self.up, self.down, rel_tol=0.005) else self.up / seconds,
             "server_bandwidth": 1 / seconds,
             "server_transfers": None if slots == math.inf else int(slots),
             "latency": (times - (self.down, self.up)).mean(axis=1).clip(0),

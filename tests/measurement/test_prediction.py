@@ -123,6 +123,15 @@ def test_a_log_of_the_server_alone_admits_that_it_cannot_see_the_link():
     assert found.high > 1.5 * found.makespan
 
 
+@pytest.mark.parametrize("name", ["log.csv", "log.csv.gz"])
+def test_a_file_that_ends_within_a_line_is_called_cut_off(tmp_path, name):
+    write_log(log_of(CLIENTS, fq.FedAsync()), path := tmp_path / name)
+    content = path.read_bytes()
+    path.write_bytes(content[: content.rfind(b"aggregate") + 3 if name == "log.csv" else -50])
+    with pytest.raises(ValueError, match="seems to be cut off"):
+        predict(path, fq.FedAsync(), updates=8)
+
+
 def test_a_table_of_timings_is_a_log_of_the_server():
     table = pd.DataFrame({"client": ["a", "b"] * 2, "dispatched": [0, 0, 5, 5], "received": [3, 5, 8, 10]})
     assert predict(table, fq.FedAvg(), updates=20).makespan == pytest.approx(50)
