@@ -9,6 +9,7 @@ import pandas as pd
 
 from .._checks import count, vector
 from ..federation import Fleet
+from ._workers import same_workers
 from .problem import timing
 from .results import Results
 from .runner import Resources
@@ -78,6 +79,7 @@ def compare_routings(
     return _tuned(run, study.routings, step_sizes, panel, study.axis, resources)
 
 
+@same_workers()
 def _tuned(
     run: Callable[[str, float, int], Run],
     names: Sequence[str],

@@ -11,6 +11,7 @@ from .._checks import Floats, Integers, choice, count, number, vector
 from ..aggregation import Average, Rule
 from ..curve import Curve
 from ..experiments import Problem, Resources, Run, execute
+from ..experiments._workers import same_workers
 from ..experiments.problem import timing
 from ..federation import FedAvg, Fleet, Strategy
 from ..schedule import Schedule
@@ -28,6 +29,7 @@ _MOST_HELD_OUT = 2000
 _BLOWN_UP = 20
 
 
+@same_workers()
 def recommend(
     fleet: Fleet,
     model: Any,
