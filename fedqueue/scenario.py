@@ -209,7 +209,9 @@ class _Reader:
         with section.blamed():
             if "calibrate" in settings:
                 source = self._file(section, "calibrate", settings.pop("calibrate"))
-                fleet = replace(calibrate(source, pooled=pooled, **self.options, **reading), **settings)
+                size = settings.get("model_bytes") or 1.0
+                found = calibrate(source, pooled=pooled, model_bytes=size, **self.options, **reading)
+                fleet = replace(found, **settings)
             elif "load" in settings:
                 fleet = replace(Fleet.load(self._file(section, "load", settings.pop("load"))), **settings)
             else:
