@@ -85,7 +85,8 @@ def _axis(title: str, values: pd.DataFrame | pd.Index, log: bool, least: float |
     low, high = (least or (np.nanmin(known) if log else 0)), np.nanmax(known)
     low, high = np.log10([low, high]) if log else (low, high)
     room = 0.04 * (high - low or 1)
-    axis = {"title": {"text": title, "standoff": 8}, "range": [float(low - room), float(high + room)]}
+    axis: dict[str, Any] = {"title": {"text": title, "standoff": 8}}
+    axis["range"] = [float(low - room), float(high + room)]
     axis |= {"gridcolor": "#E6E6E6", "zeroline": False, "showline": True, "automargin": True}
     if log:
         axis |= {"type": "log", "exponentformat": "power"} | ({"dtick": 1} if 1.5 < high - low < 7 else {})

@@ -25,6 +25,8 @@ DEBRIS = re.compile(
     r"\d+%\||it/s\]|gradients/s|\w+Warning:|Traceback|site-packages|<!--|np\.float64\(|\{(doc|eq|ref|cite)|"
     r"/(home|root|tmp|Users)/|\bnan\b"
 )
+#: In milliseconds. A busy machine is slow to load Plotly.
+PATIENCE = 180_000
 EXPLORERS = {
     "tour": "explore-routing",
     "figure_03_concurrency": "explore-tasks",
@@ -35,6 +37,7 @@ EXPLORERS = {
 @pytest.fixture(scope="module")
 def tab():
     with offline_tab() as tab:
+        tab.set_default_timeout(PATIENCE)
         yield tab
 
 
@@ -88,12 +91,10 @@ def test_the_menu_opens_on_a_phone(tab):
 def open_explorer(tab, name, device):
     """Its box, its slider once that is live, and the values that the package computed."""
     page = HTML / "notebooks" / f"{name}.html"
-    # A busy machine is slow to load Plotly.
-    tab.set_default_timeout(180_000)
     open_page(tab, page, WIDTHS[device])
     box = tab.locator(f"#{EXPLORERS[name]}")
     slider = box.get_by_role("slider")
-    expect(slider).to_be_enabled(timeout=180_000)
+    expect(slider).to_be_enabled(timeout=PATIENCE)
     return (
         box,
         slider,
@@ -130,6 +131,7 @@ def test_an_explorer_follows_the_keyboard(tab, name):
 @pytest.mark.parametrize("name", EXPLORERS)
 def test_an_explorer_follows_a_finger(tab, name):
     with tab.context.browser.new_context(offline=True, has_touch=True, is_mobile=True) as phone:
+        phone.set_default_timeout(PATIENCE)
         screen, trouble = phone.new_page(), []
         screen.on("request", lambda request: request.url.startswith("http") and trouble.append(request.url))
         screen.on(
