@@ -21,6 +21,7 @@ parts:
       - file: notebooks/figure_10_deterministic_time
       - file: notebooks/figure_11_lognormal_time
       - file: notebooks/async_gain
+      - file: notebooks/async_routing_map
       - file: notebooks/async_convergence
       - file: notebooks/async_links
   - caption: FedDES
