@@ -20,7 +20,7 @@ from fedqueue.measurement.flower_runs import FOLDER, FORMAT
 from fedqueue.scenario import Scenario, read_scenario
 
 from .cluster import STEP_TIMES, Cluster, cluster
-from .replay import initial_model, problem, replay_gap
+from .replay import initial_model, problem, replay_gap, rounding_gap
 
 HORIZON = 150.0
 #: Neither the search nor a real run uses these.
@@ -78,7 +78,9 @@ def race(side: str, seed: int, stage: str) -> dict[str, Any]:
             federation.run({"scenario": str(FOLDER / "advice.toml"), "label": label, "seed": seed})
         )
     curve = {name: getattr(served.curve, name).tolist() for name in ("time", "accuracy", "loss")}
-    return {"side": side, "curve": curve, **_kept(stage, served, strategy, step_size, seed)}
+    kept = _kept(stage, served, strategy, step_size, seed)
+    rounding = rounding_gap(served.events, strategy, step_size, seed)
+    return {"side": side, "curve": curve, **kept, "rounding": rounding}
 
 
 def replays(_: str) -> dict[str, Any]:
