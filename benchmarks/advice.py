@@ -168,7 +168,23 @@ def planning(name: str, case: Case) -> Measurement:
     return Measurement(f"plan, {name}", seconds, check=check)
 
 
+def largest() -> Measurement:
+    """Time alone, on a fleet with three times the work. This one was used in development."""
+    case = Case(fq.Fleet(np.repeat([100, 10, 1], 10), jitter="exponential"), 600, 0.5)
+    problem, start = problem_of(case)[0], time.perf_counter()
+    with tempfile.TemporaryDirectory() as empty:
+        arguments = (case.fleet, problem.model, problem.data, problem.split)
+        advice = fq.recommend(
+            *arguments, horizon=case.horizon, resources=Resources(cache=empty), progress=False
+        )
+    check = f"{advice.gradients:,} gradients; a fleet that was used in development, so only the time counts"
+    return Measurement(
+        "recommend, the paper's three clusters", time.perf_counter() - start, check=check, most_seconds=180
+    )
+
+
 def run() -> Iterator[Measurement]:
+    yield largest()
     for name, case in CASES.items():
         with tempfile.TemporaryDirectory() as empty:
             yield recommendation(name, case, Resources(cache=empty))

@@ -20,10 +20,7 @@ from . import kernel
 from .memory import ROOT
 
 #: Several seconds of imports, which a forked kernel inherits.
-_PRELOADED = (
-    "ipykernel.kernelapp networkx numba scipy.stats seaborn torch "
-    "scripts.chapters scripts.execution"
-)
+_PRELOADED = "ipykernel.kernelapp networkx numba scipy.stats seaborn torch scripts.chapters scripts.execution"
 #: A kernel reports an exception by its name alone. These are ValueError and the package's kinds of it.
 _REFUSALS = (
     "ValueError",

@@ -20,7 +20,6 @@ from ..schedule import Schedule
 
 if TYPE_CHECKING:
     from ..learning import Data
-    from .problem import Problem
 
 SPLITS = ("homogeneous", "dirichlet", "labels", "sorted")
 _PACKAGE = Path(__file__).parents[1]
@@ -140,7 +139,7 @@ class Run:
     Attributes:
         schedule: The timing.
         rule: The aggregation. Its ``repr`` must show its settings, as a dataclass's does.
-        training: Data, model and optimiser: by name, or your own.
+        training: Data, model and optimiser: a :class:`Training` by name, or a :class:`Problem` of your own.
         seed: For the split, the initial weights and the batches.
         every: Evaluate every so many versions,
         times: or at these simulated times.
@@ -149,7 +148,7 @@ class Run:
 
     schedule: Schedule
     rule: Rule
-    training: "Training | Problem" = field(default_factory=Training)
+    training: Any = field(default_factory=Training)
     seed: int = 0
     every: int | None = None
     times: tuple[float, ...] | None = None

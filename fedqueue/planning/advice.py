@@ -79,7 +79,7 @@ class Plan:
         simulation uses the measured timings if there are any, and its bound is the formula with simulated
         delays and throughput. ``settled`` is False if that client reported too rarely to be measured.
         """
-        usual = {name: replace(self.network, routing=name) for name in _USUAL}
+        usual = {name: replace(self.network, routing=name) for name in _USUAL}  # type: ignore[arg-type]
         rows = {
             name: self._assess(network) for name, network in {"recommended": self.network, **usual}.items()
         }

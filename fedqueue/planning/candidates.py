@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import fields, is_dataclass, replace
+from typing import Any
 
 from ..experiments.systems import steady
 from ..federation import (
@@ -51,15 +52,15 @@ def labelled(*groups: Candidates) -> dict[str, Strategy]:
     return found
 
 
-def _label(strategy: Strategy) -> str:
+def _label(strategy: Any) -> str:
     """A strategy's name, with its steps, its buffer, and any other setting that is not the default."""
-    shown = []
+    shown, name = [], strategy.name
     for field in fields(strategy) if is_dataclass(strategy) else ():
         value = getattr(strategy, field.name)
         default = field.default_factory() if callable(field.default_factory) else field.default
         if field.repr and (field.name in ("steps", "buffer") or repr(value) != repr(default)):
             shown.append(f"{field.name}={value!r}")
-    return f"{strategy.name}({', '.join(shown)})" if shown else strategy.name
+    return f"{name}({', '.join(shown)})" if shown else name
 
 
 def _as_network(fleet: Fleet) -> ClosedNetwork:
@@ -107,14 +108,14 @@ def _local_training(clients: int, steps: list[int]) -> Iterator[Strategy]:
 
 def _routed(root: ClosedNetwork) -> Iterator[tuple[str, Strategy]]:
     clients, constants = root.clients, LearningConstants()
-    networks = [("uniform", replace(root, routing="uniform"))]
+    networks = [("uniform", replace(root, routing=by_speed(root.rates, 0)))]
     networks += [
         ("square root", replace(root, tasks=tasks))
         for tasks in (clients, math.ceil(clients / 2), 2 * clients)
     ]
-    networks += [("balanced", replace(root, routing="balanced"))]
+    networks += [("balanced", replace(root, routing=by_speed(root.rates, 1)))]
     if clients <= _MOST_OPTIMISED:
-        overheads = {"delay": root.delay, "server_rate": root.server_rate}
+        overheads: dict[str, Any] = {"delay": root.delay, "server_rate": root.server_rate}
         optimum = optimize_routing(root.rates, clients, constants, start=root.routing, **overheads).network
         networks += [("planned", Guard(root, 4 * clients).best(constants)), ("H-optimised", optimum)]
     for name, network in networks:

@@ -96,7 +96,7 @@ class Guard:
 def _starting_throughput(network: ClosedNetwork) -> float:
     """The speed of the clients that get one of the first tasks."""
     busy = 1 - (1 - network.routing) ** network.tasks
-    return min(busy @ network.rates, network.server_rate or np.inf)
+    return min(float(busy @ network.rates), network.server_rate or np.inf)
 
 
 def by_speed(rates: Floats, exponent: float = 0.5) -> Floats:

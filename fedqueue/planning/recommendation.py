@@ -91,7 +91,7 @@ class Recommendation:
     @property
     def lead(self) -> Interval | None:
         """How much better the winner is than the baseline, with a 95% interval."""
-        return self.baseline and self._gap(self.baseline)
+        return self._gap(self.baseline) if self.baseline else None
 
     @cached_property
     def ties(self) -> list[str]:
@@ -136,7 +136,8 @@ class Recommendation:
         ``stage`` is ``winner``, ``finalist``, ``full replay``, ``short replay``, ``diverged``, ``over budget``,
         ``ruled out by timing`` or ``no update``. ``score`` is at the best ``step_size`` tried, after ``seconds``.
         """
-        search, rows = self._search, {}
+        search = self._search
+        rows: dict[str, tuple[str, float, float, float, int]] = {}
         for entry in self._entries(search.contenders) + self._entries(search.baselines):
             stage = (
                 "winner"
