@@ -102,7 +102,7 @@ outcomes = [lead.above() for lead in cells["lead"]]
 chapter.say(
     f"Of the {len(cells)} cells, the best routing is clearly ahead in {outcomes.count(True)} and clearly behind in "
     f"{outcomes.count(False)}; the other {outcomes.count(None)} are too close for {len(recorded.seeds)} seeds. "
-    f"On the mean, it leads in {sum(lead > 0 for lead in leads['lead'])} cells, and the $H$-optimised routing "
+    f"On the mean, it leads in {sum(lead > 0 for lead in leads['lead'])} of them, and the $H$-optimised routing "
     f"itself in {sum(lead > 0 for lead in leads['H lead'])}."
 )
 
@@ -112,7 +112,7 @@ chapter.say(
 # gradients keep the step size small. FedBuff and FedFa keep every client busy, and let the fast ones speak most.
 #
 # - When every client holds some of each class, that bias costs little, and the busy strategies win.
-# - When the server is slow, what counts is the work in each message. Local steps win, and Generalized AsyncSGD has none.
+# - When the server is slow, what counts is the work in each message. Local steps win, and a routing has none.
 # - When slow clients alone hold some classes, fairness matters. There routing comes about level with its rivals, but
 #   so does waiting for everyone with FedAvg, and the runs differ widely between seeds.
 #
@@ -154,19 +154,21 @@ chapter.say(
 # gradients are better gradients, and no step size makes up for stale ones. If you pay for updates and not for time,
 # the $G$-optimised routing is worth having.
 #
-# **By time, little of it does.** Balanced routing looks bad at 0.01 only because that step is too large for it: with a
+# **By time, it shrinks.** Uniform routing does better with a larger step, and keeps only part of its deficit.
+# Balanced routing looks bad at 0.01 only because that step is too large for it: with a
 # smaller one it comes close to the paper's routing. And a tuned FedBuff, which needs no speeds and no optimiser, ends
 # ahead of every routing.
 #
 # ## Limits
 #
 # This is one small network on one data set, at batch 32. Neighbouring step sizes differ by a factor of three, and
-# one seed chooses among them. The routings keep one task a client and the paper's constants, and the rivals get only a
+# one seed chooses among them; some routings chose the smallest, and might prefer less still.
+# The routings keep one task a client and the paper's constants, and the rivals get only a
 # few of their settings. The map's intervals hold one at a time, so one cell in twenty can mislead. For your own
 # fleet and data, {doc}`let the package run the race <../book/howto/recommend>`.
 #
 # ## Try it
 #
-# - `nox -s notebook -- async_routing_map split=homogeneous`: when all clients hold the same mix, FedBuff wins.
+# - `nox -s notebook -- async_routing_map split=homogeneous`: with the same mix for all, every method ends far higher.
 # - `nox -s notebook -- async_routing_map "step_sizes=[0.01]"`: one step size for all, as in the paper, holds
 #   FedBuff back.
