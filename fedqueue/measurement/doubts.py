@@ -192,7 +192,7 @@ class System:
     def _server_doubts(self, clients: int) -> Iterator[Doubt]:
         log, size = self.base[0], max(each.clients for each in self.witnesses)
         if log.drift:
-            seen = np.std(np.log([max(each.work, 1e-12) for each in self.base]))
+            seen = float(np.std(np.log([max(each.work, 1e-12) for each in self.base])))
             margin = 2 * max(log.drift, seen) * math.sqrt((1 + 1 / len(self.base)) / 2)
             yield Doubt(
                 "the server's speed",

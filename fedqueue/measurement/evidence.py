@@ -21,7 +21,12 @@ from .timings import read_measured
 SERVER_COSTS = ("send_time", "receive_time", "aggregate_time", "merge_time")
 #: How much a real server's speed differs from one run to the next, as a standard deviation.
 DRIFT = 0.1
-_KINDS = {"rounds": FedAvg, "single updates": (FedAsync, FedFa), "buffers": FedBuff, "groups": FedCompass}
+_KINDS: dict[str, Any] = {
+    "rounds": FedAvg,
+    "single updates": (FedAsync, FedFa),
+    "buffers": FedBuff,
+    "groups": FedCompass,
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,8 +86,10 @@ def read_logs(logs: Any, options: dict[str, Any]) -> dict[str, pd.DataFrame]:
     """Each log as a frame, under its name for messages."""
     if isinstance(logs, pd.DataFrame | str | os.PathLike):
         logs = [logs]
-    labels = list(map(str, logs)) if isinstance(logs, Mapping) else []
-    if not isinstance(logs, Iterable) or not (logs := list(logs.values() if labels else logs)):
+    labels: list[str] = []
+    if isinstance(logs, Mapping):
+        labels, logs = list(map(str, logs)), logs.values()
+    if not isinstance(logs, Iterable) or not (logs := list(logs)):
         raise ValueError("logs must be a list of at least one event log, each a frame or a path")
     frames = {}
     for place, log in enumerate(logs):

@@ -21,7 +21,7 @@ def findings(system: System, strategy: Strategy, clients: int) -> Iterator[str]:
         yield f"The logs show no shared link.{reading}"
     else:
         yield "The logs hold the server's events only, so transfers count as training."
-    work = np.mean([log.work for log in system.base])
+    work = float(np.mean([log.work for log in system.base]))
     target = work * system.growth.factors(base.clients, clients)[1]
     how = "from the growth between the logs" if system.growth.measured else "assumed"
     at_target = f", and {_ms(target)} with {clients:,} ({how})" * (clients != base.clients)

@@ -93,7 +93,9 @@ def _find(turns: pd.DataFrame, jobs: pd.DataFrame, reading: float) -> Link | Non
         # One slow broadcast could be a cold start, unless the time of a lone transfer foretells it.
         foretold = down.seconds >= 0.7 * np.median(down.transfers.alone)
         sure = down.clear and (down.periods >= 3 or foretold or bool(down.exact_slots(tolerance)))
-        sure |= down.clear and np.median(downloads.end - downloads.start) >= 5 * down.transfers.alone.max()
+        sure |= down.clear and bool(
+            np.median(downloads.end - downloads.start) >= 5 * down.transfers.alone.max()
+        )
     if not sure or (steady and not down.exact_slots(5e-3)):
         # Clients with slow links of their own notice a shared one only when many use it.
         limited = fit_sharing(replace(down.transfers, meaning="limit"))
