@@ -91,7 +91,7 @@ def _find(turns: pd.DataFrame, jobs: pd.DataFrame, reading: float) -> Link | Non
     else:
         down = _best_fit(downloads)
         # One slow broadcast could be a cold start, unless the time of a lone transfer foretells it.
-        foretold = down.seconds >= 0.7 * np.median(down.transfers.alone)
+        foretold = bool(down.seconds >= 0.7 * np.median(down.transfers.alone))
         sure = down.clear and (down.periods >= 3 or foretold or bool(down.exact_slots(tolerance)))
         sure |= down.clear and bool(
             np.median(downloads.end - downloads.start) >= 5 * down.transfers.alone.max()
