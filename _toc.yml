@@ -34,6 +34,7 @@ parts:
       - file: notebooks/feddes_transformer
       - file: notebooks/feddes_training
       - file: notebooks/feddes_buffer
+      - file: notebooks/flower_deployment
   - caption: Lower bounds
     chapters:
       - file: notebooks/balancing_model
@@ -75,6 +76,7 @@ parts:
           - file: book/api/federation
           - file: book/api/balancing
           - file: book/api/learning
+          - file: book/api/flower
           - file: book/api/experiments
       - file: book/reference/benchmarks
       - file: book/reference/status
