@@ -122,8 +122,8 @@ print(f"throughput {by_hand.throughput:.4f}, staleness {by_hand.staleness.round(
 # %%
 shares = pd.Index(np.arange(5, 96) / 100, name="share p of the slow client")
 routed = [fq.ClosedNetwork(rates, [p, 1 - p], tasks) for p in shares]
-staleness = pd.DataFrame([each.staleness for each in routed], shares, ["slow", "fast"])
-throughput = pd.Series([each.throughput for each in routed], shares, name="throughput")
+staleness = pd.DataFrame([n.staleness for n in routed], shares, ["slow", "fast"])
+throughput = pd.Series([n.throughput for n in routed], shares, name="throughput")
 
 # %% tags=["hide-input"]
 chapter.explorer(
@@ -166,12 +166,14 @@ seconds = pd.Index(np.linspace(0, horizon, 81), name="seconds")
 
 
 def errors(m, seed):
+    """The loss above its minimum, as time goes on."""
     timing, gradients = np.random.SeedSequence(seed).spawn(2)
     network = fq.ClosedNetwork(rates, "balanced", m)
     schedule = fq.simulate_network(network, horizon=horizon, seed=timing)
-    models = bowl.train(schedule, InverseRouting(network.routing), step_size, gradients)
+    rule = InverseRouting(network.routing)
+    models = bowl.train(schedule, rule, step_size, gradients)
     current = models[np.searchsorted(schedule.time, seconds, side="right")]
-    return pd.Series(bowl.squared_gradient(current) / 2, seconds)  # loss above the least
+    return pd.Series(bowl.squared_gradient(current) / 2, seconds)
 
 
 seeds = range(seed, seed + runs)
