@@ -4,6 +4,8 @@ import re
 
 import pytest
 
+from fedqueue.experiments import Training, compare_strategies
+from fedqueue.federation import GeneralizedAsyncSGD
 from scripts.execution import ROOT
 
 
@@ -11,6 +13,7 @@ from scripts.execution import ROOT
     ("page", "shows"),
     [
         ("README.md", "8 tasks"),
+        ("book/howto/recommend.md", "winner"),
         ("book/howto/train.md", "version 30:"),
         ("book/howto/constants.md", "staleness"),
     ],
@@ -19,3 +22,18 @@ def test_example_runs(page, shows, capsys):
     blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL)
     exec("\n".join(blocks), {})
     assert shows in capsys.readouterr().out
+
+
+def test_the_readmes_plan_beats_uniform_routing_when_it_is_trained():
+    names = {}
+    exec(
+        re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(encoding="utf-8"), re.DOTALL)[0],
+        names,
+    )
+    plan, training = names["plan"], Training(split="dirichlet", test_images=1000)
+    strategies = {
+        "plan": GeneralizedAsyncSGD(plan.routing, plan.tasks),
+        "uniform": GeneralizedAsyncSGD([1 / plan.clients] * plan.clients, plan.clients),
+    }
+    race = compare_strategies(names["fleet"], strategies, training, horizon=500, step_sizes=[0.01], points=10)
+    assert race.results.ranking("plan")["lead"].item() > 0
