@@ -20,7 +20,7 @@ from fedqueue.experiments import FIGURES, figure_study, load_recorded
 from fedqueue.plots.learning import panel_intervals
 from fedqueue.report import Chapter, Interval, every
 from fedqueue.report.findings import PUBLISHED, leader_of, tally
-from fedqueue.report.training_chapter import recording
+from fedqueue.report.training_chapter import live_study, recording
 
 if baseline not in ("uniform", "balanced"):
     raise ValueError(f"baseline must be uniform or balanced, got {baseline!r}")
@@ -32,16 +32,21 @@ chapter = Chapter("async-fl", profile, judged=settings == ("uniform", 0.1, 0.3, 
 # %% [markdown]
 # ## Every panel, once
 #
-# We gather the stored runs of the earlier chapters: the perceptron at the paper's batch of 512, and the paper's
-# CNNs at batch 32. The `paper` profile adds its own. Figure 4's panels recur in Figure 9, and count once.
+# We gather the runs on which the earlier chapters were judged: the perceptron at the paper's batch of 512, or its
+# live runs at batch 32 for a figure with no recording, and the paper's CNNs at batch 32. The `paper` profile adds
+# its own. Figure 4's panels recur in Figure 9, and count once.
 
 # %%
-figures = (2, 5, 6, 7, 8, 9 if recording(9) else 4, 10, 11)
-cnns = [(2, "02_cnn7"), (2, "02_cifar"), (4, "04_cnn7"), (6, "06_cnn7")]
-sources = [("perceptron", n, found) for n in figures if (found := recording(n))]
-sources += [("CNN", n, load_recorded(f"figure_{name}")) for n, name in cnns]
-if profile == "paper":
-    sources += [("full size", n, figure_study(n, profile).run()) for n in FIGURES if n != 4]
+sources = []
+for n in FIGURES:
+    if (stored := recording(n)) and not (n == 4 and recording(9)):
+        sources.append(("batch 512", n, stored))
+    if n != 4 and (profile == "paper" or (profile == "laptop" and not stored)):
+        runs = "full size" if profile == "paper" else "batch 32"
+        sources.append((runs, n, live_study(n, profile).run()))
+for n, name in [(2, "cnn7"), (2, "cifar"), (4, "cnn7"), (6, "cnn7")]:
+    sources.append(("CNN", n, load_recorded(f"figure_{n:02}_{name}")))
+sources.sort(key=lambda source: source[0])
 
 finals = {}  # For each panel, one row a seed and one column a routing.
 for runs, figure, results in sources:
@@ -94,9 +99,10 @@ chapter.figure(
     panel_intervals(100 * frame(gains), f"gain over {baseline} routing, %", (100 * least, 100 * most)),
     "fig-gain",
     caption=f"The optimised routing's final accuracy relative to {baseline} routing's, in each panel. Dots are means "
-    "over seeds, and bars are intervals that hold together with 95% confidence for one kind of network, cut off at "
+    "over seeds, and bars are intervals that hold together with 95% confidence for one kind of run, cut off at "
     f"the frame. The band is {least:.0%} to {most:.0%}. "
-    "The axis is logarithmic beyond 30% if a gain passes 100%. The data is Fashion-MNIST unless named.",
+    "The axis is logarithmic beyond 30% if a gain passes 100%. Unless named, the network is the "
+    "perceptron and the data Fashion-MNIST.",
     alt="One row a panel, with a dot and a bar for its gain, against a band for the claimed range.",
     data=frame(gains),
     seeds=seeds,
@@ -119,8 +125,9 @@ for runs, panels in groups.items():
     outcomes = [gains[key].within(least, most) for key in panels]
     wrong = over_panels(panels, lambda scores: gain(scores.assign(optimised=scores[baseline])))
     measured = (
-        f"{runs[0].upper()}{runs[1:]} runs: mean gains from {means.min():+.0%} to {means.max():+.0%}, median "
-        f"{means.median():+.1%}. Of {len(means)} panels, {(means < least).sum()} are below the range, "
+        f"{'The perceptron at ' * runs.startswith('batch')}{runs}: mean gains from "
+        f"{means.min():+.0%} to {means.max():+.0%}, median {means.median():+.1%}. "
+        f"Of {len(means)} panels, {(means < least).sum()} are below the range, "
         f"{means.between(least, most).sum()} in it and {(means > most).sum()} above; {tally(outcomes)}."
     )
     chapter.claim(

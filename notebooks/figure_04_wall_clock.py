@@ -210,8 +210,9 @@ chapter.own_network("figure_04_cnn7")
 #
 # ## Try it
 #
-# - `nox -s notebook -- figure_04 tasks=8 seeds=1`: the number of tasks that minimises $H$. Balanced routing
-#   makes far fewer rounds, and they are fresher.
+# - `nox -s notebook -- figure_04 tasks=8 seeds=1`: the number of tasks that minimises $H$. Its routing makes
+#   the most rounds, with a step factor as large as balanced routing's, and ends less accurate than the
+#   published one.
 # - `nox -s notebook -- figure_04 "speeds=[0.5, 1]" horizon=200 seeds=1`: with speeds this close, only the
 #   $G$-optimised routing falls behind.
 # - `nox -s notebook -- figure_04 "datasets=[kmnist]"`: the paper's data, which this downloads.

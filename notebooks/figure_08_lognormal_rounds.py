@@ -111,6 +111,9 @@ chapter.curves(results)
 # them. If the favoured client itself stalls, the others run dry and the count of versions stops. What makes
 # such a routing slow also shields it.
 #
+# Stalls are not all bad for the plain routings, though. A stalled client is a car park by accident: while it
+# holds many tasks, the others return fresh gradients. So heavier tails need not widen the gap.
+#
 # ## At the paper's batch
 #
 # We judge the paper on stored runs with its fleet, lognormal task times and batch of 512, which the
@@ -130,5 +133,5 @@ chapter.batches(results)
 # ## Try it
 #
 # - `nox -s notebook -- figure_08 sigma=2 seeds=1`: heavier tails. The stalest update gets older under every
-#   routing.
+#   routing, and yet the plain routings catch up.
 # - `nox -s notebook -- figure_08 clip=1 seeds=1`: clipping shortens the steps, and closes much of the gap.

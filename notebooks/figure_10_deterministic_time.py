@@ -55,7 +55,8 @@ networks = {name: scenario.network(name) for name in routings}
 
 # %% [markdown]
 # We simulate 30 schedules for each routing, and set their rounds beside the long-run theory for exponential
-# times. Tasks that end at the same instant are applied in the order of their clients.
+# times. Part of any excess comes from the even start, as in Figure 4. Tasks that end at the same instant are
+# applied in the order of their clients.
 
 # %%
 timing = {"horizon": horizon, "service": service, "sigma": sigma, "start": "even"}
@@ -107,10 +108,10 @@ chapter.curves(results)
 # client that is always busy cannot go faster, and a routing with one such bottleneck keeps its pace under any
 # law.
 #
-# Now compare the table's columns with its rows. On the paper's fleet the law changes a routing's rounds by a
-# fraction, while the routings differ from one another many times over. And the step factors, which set the
-# size of the slow clients' kicks, depend on the routing alone. The two things that decide
-# {doc}`Figure 9 <figure_09_splits_in_time>` are thus much as they were.
+# Now compare the columns of the table of rounds with its rows. On the paper's fleet and horizon, a routing's
+# rounds stay within a factor of about two of the theory, while the routings differ up to a hundredfold. And
+# the step factors, which set the size of the slow clients' kicks, depend on the routing alone. The two things
+# that decide {doc}`Figure 9 <figure_09_splits_in_time>` are thus much as they were.
 #
 # ## At the paper's batch
 #

@@ -102,14 +102,14 @@ chapter.curves(results)
 # ## What it means
 #
 # The server does not look at the queues. It goes on sending a stalled client its share $p_i$ of the tasks,
-# and none comes back, so after about $m / p_i$ rounds that client holds them all and training stops. On the
-# paper's fleet, that is 900 rounds under uniform routing and over 30,000 under balanced routing for a slow
-# client. A routing that seldom uses the slow clients is better insured against their stalls.
+# and none comes back, so after about $m / p_i$ rounds that client holds them all and training stops. That
+# costs a routing little if its tasks were waiting at slow clients anyway. It costs most where all clients
+# were kept busy, for then a stall at any one of them starves the rest. So heavy tails eat into the very
+# advantage that a fast routing offers.
 #
-# It pays for that in staleness. The rounds that go on during a stall all age the stalled gradients, which
-# then arrive with their large step factors. So heavy tails sharpen both sides of the trade that $H$ weighs,
-# and they make luck matter: see how far apart the fewest and the most rounds are. Routings that are close
-# take more seeds to tell apart.
+# Its drawback stays: the slow clients' gradients still arrive late, and with their large step factors. Stalls
+# also make luck matter: see how far apart the fewest and the most rounds are. Routings that are close take
+# more seeds to tell apart.
 #
 # ## At the paper's batch
 #

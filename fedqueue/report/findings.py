@@ -92,7 +92,7 @@ class Finding:
                 break
         return found
 
-    def row(self, results: Results) -> dict[str, Any] | None:
+    def row(self, results: Results, *, judged: bool = True) -> dict[str, Any] | None:
         """The arguments of :meth:`Chapter.claim`, or None if the results have none of its comparisons."""
         intervals = self.intervals(results)
         if intervals.empty:
@@ -101,15 +101,16 @@ class Finding:
         means = sorted(interval.mean for interval in intervals if pd.notna(interval.mean))
         spec = ".3g" if self.measure == "spread" else "+.3f"
         span = " to ".join(dict.fromkeys(format(mean, spec) for mean in means[:1] + means[-1:]))
-        measured = f"{what} {span or 'unknown'}; {tally(outcomes)}"
         against = [
             f"{rival}, {split}: {interval:+.3f}"
             for ((_, split, rival), interval), outcome in zip(intervals.items(), outcomes, strict=True)
             if outcome is False and self.measure != "spread"
         ]
+        verdicts = f"; {tally(outcomes)}" + f" (refuted against {'; '.join(against)})" * bool(against)
         return {
             "says": self.says,
-            "measured": measured + f" (refuted against {'; '.join(against)})" * bool(against),
+            "measured": f"{what} {span or 'unknown'}{verdicts if judged else ''}",
+            "judged": judged,
             "test": f"every interval for the {what} {_TESTS[self.expected][0]}",
             "holds": every(outcomes),
             "control": self.control(results),

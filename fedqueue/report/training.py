@@ -110,8 +110,10 @@ def show_leads(chapter: Chapter, results: Results) -> None:
 
 def judge(chapter: Chapter, figure: int, results: Results, *, brief: bool = False) -> None:
     """Enter the paper's statements about ``figure`` in the ledger; with ``brief``, as a single row."""
+    # A smoke run is over before the first tasks have come back.
+    judged = chapter.judged and bool(results.recorded or chapter.profile != "smoke")
     stated = list(findings(figure, results.axis))
-    rows = [row for finding in stated if (row := finding.row(results))]
+    rows = [row for finding in stated if (row := finding.row(results, judged=judged))]
     setup = f"{'Recorded' if results.recorded else 'Live'}: {describe(results)}, {seeds_of(results)}."
     refuted = [f"*{row['says']}* We find a {row['measured']}." for row in rows if row["holds"] is False]
     if brief:
@@ -125,10 +127,9 @@ def judge(chapter: Chapter, figure: int, results: Results, *, brief: bool = Fals
         rows = [rows[0] | whole]
     reduced = results.settings != figure_study(figure, "paper").settings()
     for row in rows:
-        chapter.claim(
-            f"Figure {figure}", **row | {"measured": f"{row['measured']}. {setup}"}, reduced=reduced
-        )
-    if refuted and chapter.judged:
+        row["measured"] += f". {setup}"
+        chapter.claim(f"Figure {figure}", **row, reduced=reduced)
+    if refuted and judged:
         chapter.erratum(
             f"Figure {figure}",
             "our training runs contradict part of the ranking",

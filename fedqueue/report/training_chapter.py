@@ -30,6 +30,11 @@ def recording(figure: int) -> Results | None:
     return load_recorded(path) if path.is_file() else None
 
 
+def live_study(figure: int, profile: str = "laptop") -> Study:
+    """What the chapter for ``figure`` trains if no parameter is changed."""
+    return figure_study(figure, profile, splits=_splits(figure, profile))
+
+
 class TrainingChapter(Chapter):
     """A chapter for one of the paper's training figures. Creating it checks every parameter.
 
@@ -45,7 +50,7 @@ class TrainingChapter(Chapter):
         profile, self.number = parameters["profile"], figure
         self._study = study = _study(figure, parameters)
         self.sizes = _sizes(study)
-        usual = [figure_study(figure, profile, splits=splits) for splits in ((), _splits(figure, profile))]
+        usual = live_study(figure, profile), figure_study(figure, profile)
         super().__init__("async-fl", profile, judged=study in usual)
 
     def adapted(self, study: Study) -> Study:
@@ -187,7 +192,7 @@ def _study(figure: int, given: Mapping[str, Any]) -> Study:
     """The study that the parameters describe. Its data is split once, to refuse what cannot be."""
     from ..learning import MODELS
 
-    usual = figure_study(figure, splits=_splits(figure, "laptop"))
+    usual = live_study(figure)
     # papermill's cell tells `rounds=3000`, given with another profile, from the same value left alone.
     cells = "\n".join(cell for cell in given.get("In", ()) if cell.startswith("# Parameters\n"))
     injected = re.findall(r"^(\w+) =", cells, re.MULTILINE)

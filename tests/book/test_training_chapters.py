@@ -9,7 +9,7 @@ import pytest
 
 from fedqueue.experiments import FIGURES, Results, Study, figure_study, load_recorded
 from fedqueue.report.findings import findings
-from fedqueue.report.training_chapter import TrainingChapter
+from fedqueue.report.training_chapter import TrainingChapter, recording
 from scripts import execution, parameters, record
 
 
@@ -96,6 +96,28 @@ def test_equal_routings_are_not_told_apart(seeds):
     spread = results.volatility("G-optimised")
     assert set(results.ranking("G-optimised")["outcome"]) == {"unclear"}
     assert ((spread["low"] < 1) & (spread["high"] > 1)).all()
+
+
+def test_the_batch_is_compared_only_when_nothing_else_differs(monkeypatch):
+    live = made_up({"uniform": (0.7, 0), "balanced": (0.5, 0)}, 3, "time")
+    stored = made_up({"uniform": (0.71, 0), "balanced": (0.8, 0)}, 10, "time")
+    shown = []
+    monkeypatch.setattr("fedqueue.report.training_chapter.recording", lambda figure: stored)
+    monkeypatch.setattr("fedqueue.report.chapter._show", lambda bundle, record: shown.append(record))
+    chapter(4)[0].batches(live, draw=True)
+    assert shown[0]["seeds"] == [0, 1, 2]
+    assert "uniform +0.010 ± 0.000; balanced +0.300 ± 0.000" in shown[-1]["markdown"]
+    chapter(4, tasks=8)[0].batches(live)
+    assert "not so here" in shown[-1]["markdown"]
+
+
+def test_stored_recordings_are_of_the_studies_that_would_continue_them():
+    for name in ("figure_02_cnn7", "figure_04_cnn7"):
+        assert record._agrees(load_recorded(name).settings, record.study_of(name, None).settings())
+    for figure in FIGURES:
+        if stored := recording(figure):
+            study = figure_study(figure, batch_size=512, seeds=len(stored.seeds))
+            assert record._agrees(stored.settings, study.settings())
 
 
 def test_a_recording_gains_only_the_seeds_that_it_lacks(tmp_path, monkeypatch):
