@@ -134,8 +134,8 @@ chapter.curves(results)
 #
 # ## At the paper's batch
 #
-# The runs above are sized for a quick build. We judge the paper on stored runs with its fleet, horizon and
-# batch of 512, which the parameters above do not change.
+# The runs above are sized for a quick build. The fair test takes recorded runs with the paper's fleet,
+# horizon and batch of 512, which the parameters above do not change.
 
 # %% tags=["hide-input"]
 chapter.verdicts(results)

@@ -106,9 +106,9 @@ chapter.curves(results)
 #
 # ## At the paper's batch
 #
-# We judge the paper on stored runs with its fleet, split and batch of 512, which the parameters above do not
-# change. A batch of one class is one-sided however large it is, so there is little here for a larger batch to
-# average away.
+# The fair test takes recorded runs with the paper's fleet, split and batch of 512, which the parameters above
+# do not change. A batch of one class is one-sided however large it is, so there is little here for a larger
+# batch to average away.
 
 # %% tags=["hide-input"]
 chapter.verdicts(results)

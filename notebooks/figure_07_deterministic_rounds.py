@@ -109,8 +109,8 @@ chapter.curves(results)
 #
 # ## At the paper's batch
 #
-# We judge the paper on stored runs with its fleet, fixed task times and batch of 512, which the parameters
-# above do not change.
+# The fair test takes recorded runs with the paper's fleet, fixed task times and batch of 512, which the
+# parameters above do not change.
 
 # %% tags=["hide-input"]
 chapter.verdicts(results)

@@ -116,7 +116,7 @@ chapter.curves(results)
 #
 # ## At the paper's batch
 #
-# We judge the paper on stored runs with its fleet, lognormal task times and batch of 512, which the
+# The fair test takes recorded runs with the paper's fleet, lognormal task times and batch of 512, which the
 # parameters above do not change.
 
 # %% tags=["hide-input"]
