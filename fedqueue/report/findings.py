@@ -125,7 +125,7 @@ def findings(figure: int, axis: str) -> Iterator[Finding]:
         yield Finding("The loss varies more between runs under the plain routings.", "spread", "larger")
         return
     best, slow, fast = (
-        "H-optimised routing ends more accurate than",
+        "the paper's H routing ends more accurate than",
         ("uniform", "G-optimised"),
         ("balanced",),
     )
@@ -133,6 +133,6 @@ def findings(figure: int, axis: str) -> Iterator[Finding]:
     yield Finding(f"On skewed data, {best} balanced.", "final", "ahead", fast, "skewed")
     word, expected = ("ahead of", "behind") if figure == 4 else ("level with", "similar")
     yield Finding(
-        f"On homogeneous data, balanced routing ends {word} H-optimised.", "final", expected, fast, "even"
+        f"On homogeneous data, balanced routing ends {word} the H routing.", "final", expected, fast, "even"
     )
     yield Finding("On skewed data, balanced routing is the less stable.", "spread", "larger", fast, "skewed")

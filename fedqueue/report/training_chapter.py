@@ -134,7 +134,7 @@ class TrainingChapter(Chapter):
         self.say(
             f"**From batch {batch} to 512,** final accuracy changes by: "
             + "; ".join(f"{name} {gain:+.3f}" for name, gain in gains.items())
-            + f". These are means over the shared panels and seeds. The larger batch is kindest to *{most}*."
+            + f". These are means over the shared panels and seeds. The largest mean gain is under *{most}*."
         )
 
     def own_network(self, name: str, label: str = "cnn") -> None:
