@@ -41,7 +41,8 @@ class Outlook:
         clients, staleness, steps = (
             column.tolist() for column in (schedule.client, schedule.staleness, schedule.steps)
         )
-        heights, weights, memory = [0.0], [], []
+        heights, weights = [0.0], []
+        memory: list[float] = []
         for first, end in pairwise([0, *(np.flatnonzero(np.diff(schedule.version, append=0)) + 1).tolist()]):
             batch = [
                 Update(clients[row], staleness[row], heights[-1 - staleness[row]], steps[row])
@@ -56,6 +57,7 @@ class Outlook:
         pace = -heights[-1] / (len(heights) - 1) / local
         lag = np.average(schedule.staleness, weights=influence)
         stable = 1 / max(pace * (2 * lag + 1), 1)
+        made = schedule.time[np.unique(schedule.version, return_index=True)[1][:5]]
         gradients = int(schedule.steps.sum())
         # The exponents were fitted to replays of a small network on a dozen fleets.
         promise = np.sqrt(max(-heights[-1], 1e-9) * stable**0.6 * gradients) / local**0.25
@@ -66,7 +68,7 @@ class Outlook:
             stable**0.8 / local**0.15,
             promise,
             np.minimum(own, shares).sum(),
-            schedule.time[np.unique(schedule.version, return_index=True)[1][:5]] / (schedule.time[-1] or 1),
+            (made / (schedule.time[-1] or 1)).tolist(),
         )
 
     def resembles(self, other: "Outlook") -> bool:
