@@ -19,6 +19,7 @@ sphinx:
     - sphinx_proof
     - sphinx-mathjax-offline
   config:
+    autodoc_inherit_docstrings: false
     autodoc_member_order: bysource
     autodoc_preserve_defaults: true
     autodoc_typehints: none

@@ -1,6 +1,7 @@
 """Learning curves as a chapter shows them: the figure, the table of leads, and the verdicts."""
 
 import re
+from typing import Any
 
 import pandas as pd
 
@@ -113,7 +114,7 @@ def judge(chapter: Chapter, figure: int, results: Results, *, brief: bool = Fals
     # A smoke run is over before the first tasks have come back.
     judged = chapter.judged and bool(results.recorded or chapter.profile != "smoke")
     stated = list(findings(figure, results.axis))
-    rows = [row for finding in stated if (row := finding.row(results, judged=judged))]
+    rows: list[dict[str, Any]] = [row for finding in stated if (row := finding.row(results, judged=judged))]
     setup = f"{'Recorded' if results.recorded else 'Live'}: {describe(results)}, {seeds_of(results)}."
     refuted = [f"*{row['says']}* We find a {row['measured']}." for row in rows if row["holds"] is False]
     if brief:
