@@ -69,8 +69,8 @@ def _json_rows(text: str, known: Known) -> Iterator[Iterable[Any]]:
 
 
 def _records(data: Any, known: Known) -> list[Any]:
-    if isinstance(data, list):
-        return data
+    if type(data) is list or (len(known(list(data))) > 1 and not {list, dict} & {*map(type, data.values())}):
+        return data if type(data) is list else [data]  # A list of records, or a lone one.
     if len(known(list(data))) > 1:  # Columns: as lists, or as pandas writes them.
         return pd.DataFrame(data, dtype=object).to_dict("records")
     inner = [each for each in data.values() if type(each) in (list, dict) and each]

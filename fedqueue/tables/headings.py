@@ -28,7 +28,7 @@ RECEIVED = [v + at for v in ("received", "returned", "return", "end", "finish", 
 _SECONDS_IN = {
     **dict.fromkeys(("ns", "nanos", "nanosecond", "nanoseconds"), 1e-9),
     **dict.fromkeys(("us", "μs", "usec", "micros", "microsecond", "microseconds"), 1e-6),
-    **dict.fromkeys(("ms", "msec", "msecs", "millis", "millisecond", "milliseconds"), 1e-3),
+    **dict.fromkeys(("ms", "msec", "msecs", "millis", "millisecond", "milliseconds", "millisekunden"), 1e-3),
     **dict.fromkeys(("s", "sec", "secs", "second", "seconds", "sek", "sekunden", "secondes"), 1.0),
     **dict.fromkeys(("min", "mins", "minute", "minutes", "minuten"), 60.0),
     **dict.fromkeys(("h", "hr", "hrs", "hour", "hours", "stunden", "heures"), 3600.0),
@@ -79,7 +79,7 @@ def alike(wanted: str, texts: list[str]) -> list[str]:
 def _heading(typed: str, known: Iterable[str]) -> Heading:
     words, unit = re.sub(r"^(metrics|timings?|stats)[./]", "", plain(typed)), ""
     if bracketed := re.fullmatch(r"(.*?)\s*[(\[]([^(\[]*)[)\]]", words):
-        words, unit = bracketed[1], bracketed[2].strip()
+        words, unit = bracketed[1], bracketed[2].strip(" .")
     ending, within = _UNIT_AT_END.fullmatch(words), _UNIT_WITHIN.search(words)
     unit = unit or (ending[2] if ending else within[0] if within else "")
     return Heading(typed, ending[1] if ending and words not in known else words, unit)

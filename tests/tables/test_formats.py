@@ -146,3 +146,12 @@ def test_the_limit_on_rows_covers_every_format(read, monkeypatch, form):
     monkeypatch.setattr(formats, "MAX_ROWS", 2)
     with pytest.raises(InputError, match="limit of 2 rows"):
         read(SAME[form])
+
+
+def test_json_lines_with_a_single_record(read):
+    assert read('{"cid": "a", "fit_duration": 3}\n') == [("a", 3)]
+
+
+@pytest.mark.parametrize(("heading", "seconds"), [("Dauer [Min.]", 120), ("Dauer in Millisekunden", 0.002)])
+def test_a_unit_that_is_abbreviated_or_spelled_out(read, heading, seconds):
+    assert read(f"cid,{heading}\na,2\n", columns={"seconds": heading}) == [("a", seconds)]
