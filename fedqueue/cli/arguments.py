@@ -117,6 +117,7 @@ def _recommend(commands: Any) -> None:
         help="deal out the rows, if no client holds them",
     )
     add("--concentration", type=float, default=0.5, metavar="X", help="of the Dirichlet split (default: 0.5)")
+    add("--regression", action="store_true", help="the targets are quantities, even if they are whole")
     add("--batch-size", type=whole, default=32, metavar="N", help="rows a gradient (default: 32)")
     add("--clip", type=float, metavar="NORM", help="the largest norm of a gradient")
     add("--only", action="append", metavar="NAME", help="try this strategy or label; may be repeated")

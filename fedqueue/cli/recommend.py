@@ -24,16 +24,19 @@ def run(options: Namespace) -> None:
     inputs = [options.file, options.data, *scenario.files]
     with output.staged([options.out, output.picture(options.plot)], inputs) as scratch:
         try:
-            from ..learning.clients_data import read_clients_data
+            from ..learning.clients_data import read_clients_data, squared_error
         except ModuleNotFoundError as error:
             raise ValueError(str(error)) from None
         fleet = scenario.fleet
         names = [fleet.label(client) for client in range(fleet.clients)]
-        data, split, loss = read_clients_data(options.data, names, options.split, seed, options.concentration)
+        data, split, loss = read_clients_data(
+            options.data, names, options.split, seed, options.concentration, options.regression
+        )
+        outputs = data.y_train[0].numel() if loss is squared_error else data.classes
         workers = {} if options.workers is None else {"workers": options.workers}
         advice = recommend(
             fleet,
-            _model(options.model, data, seed),
+            _model(options.model, data.shape, outputs, seed),
             data,
             split,
             horizon=horizon,
@@ -61,15 +64,13 @@ def run(options: Namespace) -> None:
         output.print_blocks(*_report(advice), *map(paragraph, [*advice.notes, hint]))
 
 
-def _model(name: str, data: Any, seed: int) -> Any:
+def _model(name: str, shape: Any, outputs: int, seed: int) -> Any:
     """A built-in model, or what a function in the user's own file returns."""
     from .. import learning
 
     file, _, function = name.rpartition(":")
     if not file.endswith(".py"):
-        return learning.build_model(
-            name, data.shape, data.classes or int(np.prod(data.y_train.shape[1:])), seed
-        )
+        return learning.build_model(name, shape, outputs, seed)
     if not Path(file).is_file():
         raise ValueError(f"--model names {file}, but there is no such file")
     make = runpy.run_path(file).get(function)

@@ -7,28 +7,33 @@ import numpy as np
 from torch import Tensor, nn
 
 from .._checks import Integers
-from ._flat import Loss
+from ._losses import PADDING, Loss
+from ._tensors import are_whole
 from .data import Data
 from .datasets import DATASETS, _read_npz, load_data
 from .splits import split_by_labels, split_dirichlet, split_homogeneous
 
 
 def read_clients_data(
-    source: str, names: Sequence[str], split: str | None, seed: int, concentration: float
+    source: str, names: Sequence[str], split: str | None, seed: int, concentration: float, regression: bool
 ) -> tuple[Data, list[Integers], Loss]:
     """The data, its split and its loss, from a data set's name or from an .npz file.
 
     The file holds ``x_train`` and ``y_train``, and may hold ``client``: each row's owner, by name or number.
     Its test set is never opened. Images are normalised; a table of features is used as it is. Whole-number
-    targets are classes, and others are fitted by least squares.
+    targets are classes unless ``regression`` is set, and others are fitted by least squares.
     """
     owners = None
     if source in DATASETS:
         data = load_data(source)
     else:
         x, y, owners = _read_npz(Path(source).expanduser(), ("x_train", "y_train"), ("client",))
-        data = (Data.from_images if x.ndim > 2 and y.dtype.kind != "f" else Data)(x, y, x[:1], y[:1])
-    loss = nn.functional.cross_entropy if data.classes else _squared_error
+        if not regression and _is_one_hot(y):
+            y = y.argmax(axis=1)
+        if x.ndim > 2 and (x.dtype == np.uint8 or (y.dtype.kind != "f" and not regression)):
+            x = Data.from_images(x, np.zeros(len(x)), x[:1], [0]).x_train
+        data = Data(x, y, x[:1], y[:1])
+    loss = nn.functional.cross_entropy if not regression and _has_classes(source, data) else squared_error
     if owners is not None and split is None:
         return data, _by_owner(owners, names, len(data.y_train)), loss
     if split is None:
@@ -42,8 +47,26 @@ def read_clients_data(
     return data, (split_by_labels if split == "labels" else split_homogeneous)(labels, len(names), seed), loss
 
 
-def _squared_error(outputs: Tensor, targets: Tensor) -> Tensor:
-    return nn.functional.mse_loss(outputs.reshape(targets.shape), targets)
+def squared_error(outputs: Tensor, targets: Tensor) -> Tensor:
+    """The loss of a regression, whatever the targets' shape and type."""
+    return nn.functional.mse_loss(outputs.reshape(targets.shape), targets.to(outputs.dtype))
+
+
+def _is_one_hot(y: np.ndarray) -> bool:
+    return y.ndim == 2 and y.shape[1] > 1 and bool(np.isin(y, (0, 1)).all() and (y.sum(axis=1) == 1).all())
+
+
+def _has_classes(source: str, data: Data) -> bool:
+    """Prices and counts are whole too, and a class for each value would exhaust the memory."""
+    targets = data.y_train
+    if not are_whole(targets):
+        return False
+    if ((targets < 0) & (targets != PADDING)).any() or (targets.ndim == 1 and data.classes > len(targets)):
+        raise ValueError(
+            f"y_train in {source} holds whole numbers from {int(targets.min()):,} to {int(targets.max()):,}. "
+            "If they are classes, number them 0, 1, 2, ...; if they are quantities, give --regression"
+        )
+    return True
 
 
 def _by_owner(owners: np.ndarray, names: Sequence[str], rows: int) -> list[Integers]:

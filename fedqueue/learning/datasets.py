@@ -66,7 +66,8 @@ def _read_npz(path: Path, needed: Sequence[str] = ARRAYS, optional: Sequence[str
             held = list(getattr(archive, "files", []))
             arrays = [archive[key] if key in held else None for key in (*needed, *optional)]
     except DAMAGE:
-        raise ValueError(f"{path} is not an intact .npz file of plain numeric arrays") from None
+        advice = "a column of text from pandas needs .to_numpy(str) before it is saved"
+        raise ValueError(f"{path} is not an intact .npz file of plain numeric arrays ({advice})") from None
     if missing := [key for key in needed if key not in held]:
         raise ValueError(f"{path} lacks {', '.join(missing)}; it holds {', '.join(held) or 'no named array'}")
     return arrays

@@ -67,11 +67,11 @@ def build_model(
             padding. ``cifar-cnn`` is its network for CIFAR, with padding 1 and 8 groups a normalisation.
             The paper gives neither padding nor groups.
         shape: The shape of one input.
-        classes: The number of outputs.
+        classes: The number of outputs: 1 for a regression, or for one logit.
         seed: Equal seeds give equal weights. torch's global generator is left as it was.
     """
     build = _BUILDERS[choice("name", name, MODELS)]
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(int(generator(seed).integers(2**32)))
-        model = build(shape, count("classes", classes, least=2))
+        model = build(shape, count("classes", classes))
     return model.to(memory_format=torch.channels_last)

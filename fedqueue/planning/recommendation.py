@@ -11,6 +11,7 @@ from scipy.special import stdtrit
 from .._checks import Floats
 from .._files import PathLike
 from ..federation import Fleet, Strategy
+from ..federation.summary import can_lose_for_good
 from ..intervals import Interval
 from ..scenario import Scenario
 from .search import POINTS, SHORT, Search
@@ -125,6 +126,8 @@ class Recommendation:
             "The best step size is at the end of those allowed, so a better one may lie beyond.": edge,
             "Plain FedAvg gave no model to compare with: it finished no round in time, diverged, or was "
             "beyond the budget.": self.baseline is None,
+            "This fleet can lose jobs or clients for good, so a run may stall, and the scores count that. "
+            "Set the fleet's timeout, and ask again.": can_lose_for_good(self.fleet),
             f"Only {self.held_out:,} rows could be held out, so close scores mean little.": self.held_out
             < 200,
         }

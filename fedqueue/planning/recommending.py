@@ -1,10 +1,12 @@
 """``recommend``: which strategy, settings and step size give the best model within a given time."""
 
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from .._checks import Floats, Integers, choice, count, number, vector
@@ -88,7 +90,7 @@ def recommend(
         )
     horizon, ladder = (
         number("horizon", horizon),
-        _LADDER if step_sizes is None else vector("step_sizes", step_sizes).tolist(),
+        _LADDER if step_sizes is None else vector("step_sizes", np.atleast_1d(step_sizes)).tolist(),
     )
     budget = None if budget is None else count("budget", budget)
     parts = checked_parts(split, len(data.y_train))
@@ -124,10 +126,11 @@ def recommend(
         strategy, seed = strategies[trial.label], run_seeds[trial.repeat]
         return problem.run(fleet, strategy, trial.step_size, horizon=horizon, seed=seed, shares=trial.points)
 
+    seen: list[Curve] = []
+
     def train(runs: list[Run]) -> list[Floats]:
-        return [
-            _scores(curve, measure, problem.initial) for curve in execute(runs, resources, progress=progress)
-        ]
+        seen.extend(curves := execute(runs, resources, progress=progress))
+        return [_scores(curve, measure, problem.initial) for curve in curves]
 
     usual = usual_budget(outlooks.values())
     wanted = [label for label, strategy in contenders.items() if strategy in own.values()]
@@ -146,6 +149,8 @@ def recommend(
     search.run()
     if not search.leaders(1.0, running):
         raise ValueError(_no_model(search, min(outlooks[label].gradients for label in running), usual))
+    if measure not in ("accuracy", "loss"):
+        _warn_if_an_error(measure, seen)
     untrained = float(problem.initial.to_frame()[measure].iloc[0])
     return Recommendation(fleet, horizon, measure, untrained, len(held), strategies, search.finished())
 
@@ -186,6 +191,17 @@ def _scores(curve: Curve, measure: str, initial: Curve) -> Floats:
         values = values - 1e-10 * curve.loss / max(abs(initial.loss[0]), 1)
     sound = curve.loss <= initial.loss[0] + _BLOWN_UP * max(abs(initial.loss[0]), 1)
     return np.where(sound & np.isfinite(values), values, -np.inf)
+
+
+def _warn_if_an_error(measure: str, curves: list[Curve]) -> None:
+    """A metric such as the absolute error would make the worst model win."""
+    ranks = pd.concat([curve.to_frame()[[measure, "loss"]] for curve in curves]).dropna().rank()
+    if ranks.corr().to_numpy()[0, 1] > 0.5:
+        warnings.warn(
+            f"measure {measure!r} rises with the loss, but the advice takes more of it for better. If it is "
+            "an error, negate it",
+            stacklevel=4,
+        )
 
 
 def _chosen(strategies: Mapping[str, Strategy], only: Iterable[str] | None) -> Mapping[str, Strategy]:

@@ -212,3 +212,47 @@ def test_slow_messages_do_not_send_the_step_size_to_zero():
     routed = fq.federation.GeneralizedAsyncSGD([0.25] * 4, tasks=12)
     advice = advise(fleet=fq.Fleet([0.1] * 4, latency=4.5), horizon=150, candidates=[routed, fq.FedAvg(5)])
     assert advice.step_size > 1e-3
+
+
+@pytest.mark.parametrize(("convert", "flags"), [(np.float64, []), (np.int64, ["--regression"])])
+def test_the_command_fits_one_quantity(files, capsys, convert, flags):
+    x, _ = blobs()
+    np.savez("r.npz", x_train=x, y_train=(3 * x[:, 0]).astype(convert), client=[0, 1] * 200)
+    command = ["recommend", "s.toml", "r.npz", "--only", "FedAsync", "--json"]
+    assert main(command + flags) == 0
+    report = json.loads(capsys.readouterr().out)
+    assert report["measure"] == "loss"
+    assert report["winner"]["score"] < 0.2 * report["untrained"]
+
+
+@pytest.mark.parametrize("targets", [np.arange(400) * 1000, np.arange(400) % 2 * 2 - 1])
+def test_whole_numbers_that_cannot_be_classes_are_refused(files, capsys, targets):
+    np.savez("r.npz", x_train=blobs()[0], y_train=targets, client=[0, 1] * 200)
+    assert main(["recommend", "s.toml", "r.npz"]) == 1
+    assert "--regression" in capsys.readouterr().err
+
+
+def test_a_measure_of_which_less_is_better_is_noticed(recwarn):
+    metrics = {"wrong": lambda out, y: out.argmax(1) != y, "right": lambda out, y: out.argmax(1) == y}
+    options = {"metrics": metrics, "only": "FedAsync", "step_sizes": 0.05, "budget": 300}
+    advise(measure="right", **options)
+    assert not recwarn
+    with pytest.warns(UserWarning, match="'wrong' rises with the loss") as caught:
+        advise(measure="wrong", **options)
+    assert caught[0].filename == __file__
+
+
+@pytest.mark.parametrize("timeout", [None, 40])
+def test_the_advice_names_timeout_if_jobs_can_vanish(timeout):
+    advice = advise(fleet=fq.Fleet(FLEET.step_time, loss=0.1, timeout=timeout), only="FedAsync", budget=200)
+    assert any("timeout" in note for note in advice.notes) == (timeout is None)
+
+
+def test_one_hot_labels_give_the_advice_of_class_numbers(files, capsys):
+    x, y = blobs()
+    np.savez("hot.npz", x_train=x, y_train=np.eye(4)[y], client=["b", "$a"] * 200)
+    reports = []
+    for name in ("d.npz", "hot.npz"):
+        assert main(["recommend", "s.toml", name, "--only", "FedAsync", "--json"]) == 0
+        reports.append(capsys.readouterr().out)
+    assert reports[0] == reports[1]
