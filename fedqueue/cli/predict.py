@@ -11,6 +11,7 @@ import pandas as pd
 from .. import federation
 from .._checks import choice
 from ..federation import Strategy
+from ..federation.events import job_table
 from ..measurement import predict
 from ..measurement.evidence import read_logs
 from . import output
@@ -55,13 +56,23 @@ def _strategy(options: Namespace, logs: Iterable[pd.DataFrame]) -> Strategy:
     kind = _STRATEGIES[choice("--strategy", options.strategy.lower(), _STRATEGIES)]
     known = [each.name for each in fields(kind) if each.default is not MISSING]
     settings: dict[str, Any] = {}
-    if "steps" in known:
-        settings["steps"] = max(int(log["steps"].max()) for log in logs) or 1
     for name, value in [*([] if options.steps is None else [("steps", options.steps)]), *(options.set or ())]:
         name = choice(f"a setting of {kind.__name__}", name.replace("-", "_"), known)
         try:
             settings[name] = json.loads(str(value).lower())
         except ValueError:
             settings[name] = value
+    # A probe with no training says nothing of the steps.
+    steps = max(map(job_table, logs), key=_typical_job)["steps"]
+    if "steps" in known:
+        settings.setdefault("steps", int(max([1, *steps])))
+    elif steps.nunique() > 1 and not {"min_steps", "max_steps"} & set(settings):
+        settings |= {"min_steps": int(steps.min()), "max_steps": int(steps.max())}
     strategy: Strategy = kind(**settings)
     return strategy
+
+
+def _typical_job(jobs: pd.DataFrame) -> float:
+    """Its seconds of training, or of the round trip if the clients logged nothing."""
+    seconds = (jobs["finished"] - jobs["delivered"]).dropna()
+    return float((seconds if len(seconds) else jobs["received"] - jobs["sent"]).median())

@@ -66,3 +66,18 @@ def test_the_guide_shows_what_the_command_prints(monkeypatch, capsys):
     names = {}
     exec(re.search(r"```python\n(.*?)```", page, re.S)[1], names)
     assert names["p"].makespan == pytest.approx(float(re.search(r"updates: ([\d.]+) s", shown)[1]), rel=0.03)
+
+
+def test_the_steps_are_those_of_the_log_that_trains(command):
+    write_log(fq.simulate_federation(fq.Fleet([1e-4] * 4), fq.FedAvg(50), updates=20).events, "probe.csv")
+    _, out, _ = command("probe.csv log.csv --strategy FedAvg --updates 12 --json")
+    assert json.loads(out)["makespan"] == pytest.approx(6)
+
+
+def test_fedcompass_takes_its_steps_from_the_log(command):
+    run = fq.simulate_federation(fq.Fleet([1, 1.3, 2.1, 7]), fq.FedCompass(20, 100), updates=40)
+    write_log(run.events, "compass.csv")
+    _, out, _ = command("compass.csv --strategy FedCompass --updates 40 --json")
+    assert json.loads(out)["makespan"] == pytest.approx(run.makespan, rel=0.1)
+    _, out, _ = command("compass.csv --strategy FedCompass --updates 40 --set max_steps=10 --json")
+    assert "up to 100 steps" in out
