@@ -4,13 +4,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_numeric_dtype
 
 from .._checks import Floats, number
 from .._files import PathLike
-from ..federation.events import job_table
+from ..federation.events import COLUMNS, job_table
 from ..federation.fleet import Fleet
 from .costs import Costs, message_costs, own_costs, server_turns
 from .link_finding import Link, find_link
+from .logs import log_of
 from .overlap import job_seconds
 from .timings import read_measured
 from .timings import read_timings as read_timings  # released under this path too
@@ -48,7 +50,14 @@ def calibrate(
     source = read_measured(source, overlap, **options)
     if "event" not in source:
         return _from_timings(source, pooled, overlap)
-    return measure(source, pooled, symmetric, overlap, number("model_bytes", model_bytes)).fleet
+    return measure(whole_log(source), pooled, symmetric, overlap, number("model_bytes", model_bytes)).fleet
+
+
+def whole_log(events: pd.DataFrame) -> pd.DataFrame:
+    """A frame with all the columns of a log, and with numbers for its times and clients."""
+    if set(COLUMNS) <= set(events) and all(is_numeric_dtype(events[name]) for name in ("time", "client")):
+        return events
+    return log_of([events], {}, refuse_mixture=True)
 
 
 class Measured(NamedTuple):

@@ -55,6 +55,11 @@ class System:
         down, up = np.average([(link.down, link.up) for link in links], axis=0, weights=weights)
         return replace(best, down=down, up=up)
 
+    @property
+    def suspect(self) -> Link | None:
+        """A link that would explain some delays. A busy real server's threads cause such delays too."""
+        return next((log.link for log in self.base if log.link and not (log.busy and log.drift)), None)
+
     @cached_property
     def shares(self) -> tuple[float, float, float]:
         """The least, the likely and the largest share of the clients that TCP serves at once."""
@@ -181,10 +186,10 @@ class System:
                     "The logs hold no events of the clients, so a shared link cannot be seen. A run that also "
                     "logs client_receive and client_send would show it.",
                 )
-        elif suspects := [log.link for log in self.base if log.link and not log.busy]:
+        elif self.suspect:
             yield Doubt(
                 "a shared link",
-                [{"link": suspects[0]}],
+                [{"link": self.suspect}],
                 "Some delays could be a shared link, or the clients' own links, or the server's transport. "
                 "Runs of FedAvg with two numbers of clients, and almost no training, would tell them apart.",
             )

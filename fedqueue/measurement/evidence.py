@@ -9,12 +9,11 @@ import numpy as np
 import pandas as pd
 
 from ..federation import FedAsync, FedAvg, FedBuff, FedCompass, FedFa, Fleet, Strategy, simulate_federation
-from ..federation.events import COLUMNS, job_table
+from ..federation.events import job_table
 from ..tables.text import MAX_BYTES, InputError, read_bytes
-from .calibration import measure
+from .calibration import measure, whole_log
 from .costs import Costs, message_costs, own_costs, server_turns, unsteadiness
 from .link_finding import Link
-from .logs import log_of
 from .timings import read_measured
 
 #: The settings of a fleet that are the server's work.
@@ -112,7 +111,7 @@ def read_logs(logs: Any, options: dict[str, Any]) -> dict[str, pd.DataFrame]:
             raise ValueError(f"{label} holds durations only, which show nothing of the server: use calibrate")
         if "event" not in frame:
             frame = _as_events(frame)
-        frames[label] = frame if set(COLUMNS) <= set(frame) else log_of([frame], {}, refuse_mixture=True)
+        frames[label] = whole_log(frame)
     return dict(zip(frames, _numbered_alike(frames.values()), strict=True))
 
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ..federation import Strategy
+from ..federation import FedCompass, Strategy
 from .doubts import System
 from .evidence import Evidence
 
@@ -16,6 +16,8 @@ def findings(system: System, strategy: Strategy, clients: int) -> Iterator[str]:
     if link:
         ways = [f"{_ms(seconds)} {way}" for seconds, way in ((link.down, "down"), (link.up, "up")) if seconds]
         yield f"The logs show a shared link, on which a transfer takes {' and '.join(ways)}."
+    elif system.suspect:
+        yield "The logs do not prove a shared link, but one would explain some of their delays."
     elif base.costs:
         reading = " The server's reading of updates would look the same as a shared uplink." * base.busy
         yield f"The logs show no shared link.{reading}"
@@ -46,6 +48,8 @@ def findings(system: System, strategy: Strategy, clients: int) -> Iterator[str]:
             f"The logs record steps={logged.iloc[0]} and the strategy has steps={steps}, so a job trains "
             f"{steps / logged.iloc[0]:.3g} times as long as it did there."
         )
+    if isinstance(strategy, FedCompass) and logged.nunique() > 1 and logged.max() != strategy.max_steps:
+        yield f"The logs record up to {logged.max()} steps, and the strategy has max_steps={strategy.max_steps}."
     if (each := len(training.factors) / len(training.step_time)) < 4:
         yield f"The logs are short, with {each:.2g} updates a client; 10 would be better."
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..federation.events import SERVER_RECEIVE, SERVER_SEND
 from .costs import own_costs, unsteadiness
-from .sharing import Sharing, Transfers, fit_sharing
+from .sharing import Sharing, Transfers, fit_sharing, with_lag
 
 #: Real TCP behaves as if this share of the clients could use the link at once, and the others queued.
 TCP_SHARE = 0.54
@@ -31,6 +31,7 @@ class Link:
         reading: The server's time to read an update, where the log shows it apart from the link.
         error: How far ``down`` and ``up`` may be off, as a share.
         sure: Whether the log shows the link. Otherwise it is only one explanation of some delays.
+        lag: If ``limited``, the delay that ``alone`` includes.
     """
 
     down: float
@@ -41,6 +42,7 @@ class Link:
     reading: float = 0.0
     error: float = 0.0
     sure: bool = True
+    lag: float = 0.0
 
     def settings(self, clients: int, share: float = TCP_SHARE, model_bytes: float = 1.0) -> dict[str, Any]:
         """The link as settings of a fleet. Without ``model_bytes``, the unit of size is one transfer."""
@@ -55,8 +57,10 @@ class Link:
         }
         if self.limited:
             # A fleet takes only so many different bandwidths.
-            rates = np.exp(np.log(np.array([self.down, self.up]) / seconds / times).round(2))
-            settings |= {"latency": 0.0, "down_bandwidth": rates[:, 0], "up_bandwidth": rates[:, 1]}
+            rates = np.exp(
+                np.log(np.array([self.down, self.up]) / seconds / (times - self.lag).clip(1e-9)).round(2)
+            )
+            settings |= {"latency": self.lag, "down_bandwidth": rates[:, 0], "up_bandwidth": rates[:, 1]}
         return settings
 
 
@@ -99,6 +103,8 @@ def _find(turns: pd.DataFrame, jobs: pd.DataFrame, reading: float) -> Link | Non
     if not sure or (steady and not down.exact_slots(5e-3)):
         # Clients with slow links of their own notice a shared one only when many use it.
         limited = fit_sharing(replace(down.transfers, meaning="limit"))
+        if steady and not broadcasts:
+            limited = with_lag(limited)
         shown = limited.clear and not broadcasts and bool(limited.exact_slots(0.01))
         if shown or (not sure and limited.clear and (broadcasts or not down.clear)):
             down, sure = limited, shown
@@ -116,7 +122,16 @@ def _find(turns: pd.DataFrame, jobs: pd.DataFrame, reading: float) -> Link | Non
         if slots != 1 and (slots or overtaken):
             alone = _alone(downloads, up.transfers, up=up.seconds)
             return Link(0.0, up.seconds, alone, slots=slots, reading=reading, error=_error(slots, up))
-    return replace(_both_ways(down, up, None), sure=False) if down.clear else None
+    if steady and not (downloads.isolated.any() or up.transfers.isolated.any()):
+        # Clients in lockstep never show a lone transfer, so all of their delay may be a link's.
+        crowd = fit_sharing(replace(downloads, alone=0 * downloads.alone, meaning="delay"))
+        if crowd.clear and crowd.exact_slots(0.01) == math.inf:
+            return Link(crowd.seconds, crowd.seconds, (0.0, 0.0), slots=math.inf, sure=False)
+    if not down.clear:
+        return None
+    # Without noise there is no TCP, and fair sharing is the slowest rule.
+    fair = steady and down.transfers.meaning == "limit" and up.transfers.alone.min() >= down.seconds
+    return replace(_both_ways(down, up, None), sure=False, slots=math.inf if fair else None)
 
 
 def _best_fit(transfers: Transfers) -> Sharing:
@@ -187,7 +202,9 @@ def _both_ways(down: Sharing, up: Sharing, slots: float | None) -> Link:
         seconds = next(
             each for each in (down.seconds + difference, down.seconds, 0.0) if 0 <= each <= up.most
         )
-    return Link(down.seconds, seconds, alone, limited, slots, error=_error(slots, down, up))
+    return Link(
+        down.seconds, seconds, alone, limited, slots, error=_error(slots, down, up), lag=down.transfers.lag
+    )
 
 
 def _error(slots: float | None, *fits: Sharing) -> float:

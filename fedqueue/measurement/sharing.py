@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.optimize import minimize_scalar
 
 from .._checks import Floats, Integers
 from ..federation.link import SharedLink
@@ -33,6 +34,7 @@ class Transfers:
         alone: How long each would have taken with nothing else under way.
         meaning: What ``alone`` holds. ``total``: a delay, and the link's time. ``delay``: the delay only.
             ``limit``: the time on the client's own, slower link, which runs beside the shared one's.
+        lag: With ``limit``, the part of ``alone`` that is a delay, the same for all clients.
     """
 
     start: Floats
@@ -40,6 +42,7 @@ class Transfers:
     client: Integers
     alone: Floats
     meaning: str = "total"
+    lag: float = 0.0
 
     @classmethod
     def of(cls, jobs: pd.DataFrame, first: str, last: str) -> "Transfers":
@@ -81,7 +84,9 @@ class Transfers:
 
     def delay(self, seconds: float) -> Floats:
         """The part of each transfer that is not spent on a link of ``seconds`` a transfer."""
-        return {"total": self.alone - seconds, "delay": self.alone, "limit": 0 * self.alone}[self.meaning]
+        if self.meaning == "limit":
+            return np.full(len(self.alone), self.lag)
+        return self.alone - seconds if self.meaning == "total" else self.alone
 
 
 class _Trial(NamedTuple):
@@ -105,7 +110,7 @@ def _trial(transfers: Transfers, seconds: float) -> _Trial:
     period = opens.cumsum() - 1
     closes = due[np.r_[opens[1:], True]][period]
     if transfers.meaning == "limit":
-        closes = np.maximum(closes, start + transfers.alone)
+        closes = np.maximum(closes, start + transfers.alone - transfers.lag)
     left = transfers.end - transfers.delay(seconds)
     order = np.argsort(left)
     early = np.empty(len(start))
@@ -159,7 +164,8 @@ class Sharing:
         transfers, link = self.transfers, SharedLink(1.0, slots)
         starts = transfers.start[:_MOST_REPLAYED]
         limited = transfers.meaning == "limit"
-        limits = (self.seconds / transfers.alone.clip(_TINY) if limited else np.ones(len(starts))).tolist()
+        own = (transfers.alone - transfers.lag).clip(_TINY)
+        limits = (self.seconds / own if limited else np.ones(len(starts))).tolist()
         ends = np.full(len(transfers.start), np.nan)
         for k, start in enumerate(starts.tolist()):
             while (finish := link.next_finish) <= start:
@@ -204,3 +210,18 @@ def fit_sharing(transfers: Transfers) -> Sharing:
         periods=int((sizes > 1).sum()),
         above_noise=bool(delayed and fitted.wait[crowded].mean() > 3 * noise),
     )
+
+
+def with_lag(limited: Sharing) -> Sharing:
+    """A fit behind the clients' own links, with the delay that lets it replay exactly, if one does."""
+
+    def fit(share: float) -> Sharing:
+        return fit_sharing(replace(limited.transfers, lag=share * float(limited.transfers.alone.min())))
+
+    if not limited.clear or limited.exact_slots(0.01):
+        return limited
+    search = minimize_scalar(
+        lambda share: fit(share).replay_error(math.inf), bounds=(0, 1), options={"xatol": 1e-3}
+    )
+    best = fit(float(search.x))
+    return best if best.clear and best.exact_slots(0.01) else limited

@@ -87,3 +87,13 @@ def test_random_delays_are_no_link(strategy, latency):
 @pytest.mark.parametrize("case", ["small", "probe", "probe-heavy"])
 def test_a_real_server_on_loopback_is_no_link(case, strategy):
     assert calibrate(load_trace(case, strategy).events).server_bandwidth is None
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_link_is_found_behind_private_ones_and_a_delay(seed):
+    links = {**LINK, "server_bandwidth": 1e7, "down_bandwidth": 4e6, "up_bandwidth": 4e6}
+    fleet = calibrate(log_of(fq.FedAsync(), seed, **links, latency=0.02))
+    down, up = seconds_on_link(fleet)
+    # If only the first broadcast fills the link, the delay cannot be told from its 8 transfers.
+    assert 0.0395 < down == up < 0.0426
+    assert 8 * down + fleet.latency == pytest.approx(8 * 0.04 + 0.02, rel=0.01)

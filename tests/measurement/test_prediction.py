@@ -9,7 +9,7 @@ import pytest
 
 import fedqueue as fq
 from fedqueue.federation import Site
-from fedqueue.measurement import predict, write_log
+from fedqueue.measurement import calibrate, predict, write_log
 
 CLIENTS = fq.Fleet(np.linspace(0.8, 2.4, 8), jitter="lognormal", spread=0.1)
 LINKED = replace(CLIENTS, model_bytes=4e5, server_bandwidth=1e7)
@@ -160,3 +160,22 @@ def test_bad_input_is_refused_with_its_cause(change, message):
     log = log_of(CLIENTS, fq.FedAvg())
     with pytest.raises(ValueError, match=message):
         predict(**{"logs": [log], "strategy": fq.FedAvg(), "updates": 8, **change(log)})
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [{"step_time": [1.0] * 8, "jitter": "none"}, {"down_bandwidth": 4e6, "up_bandwidth": 4e6}],
+    ids=["lockstep", "private links"],
+)
+def test_a_link_that_rounds_cannot_prove_is_within_the_interval(settings):
+    fleet = replace(LINKED, **settings)
+    found = predict(log_of(fleet, fq.FedAvg()), fq.FedAvg(), clients=64, updates=128)
+    assert found.low < truth(fleet.scaled(64), fq.FedAvg(), 128) < found.high
+    assert "do not prove a shared link" in said(found)
+
+
+def test_a_frame_may_name_its_clients_and_hold_timestamps():
+    log = log_of(fq.Fleet([1, 2, 3]), fq.FedAvg())
+    log = log.assign(client="site " + log["client"].astype(str), time=pd.to_datetime(log["time"], unit="s"))
+    assert predict(log, fq.FedAvg(), updates=6).makespan == pytest.approx(6)
+    assert calibrate(log).names == ("site 0", "site 1", "site 2")
