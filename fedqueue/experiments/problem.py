@@ -3,6 +3,7 @@
 import hashlib
 import warnings
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -52,7 +53,7 @@ class Problem:
         """Check that the model trains, with any of ``train``'s options from ``loss`` to ``metrics``.
 
         No source text shows all that a model or a loss depends on. So the fingerprint also holds what they
-        do: the weights after two steps, and the scores before and after.
+        do: the weights after two steps, the scores before and after, and the metrics of random outputs.
         """
         from .. import learning
 
@@ -60,10 +61,14 @@ class Problem:
             choice("an option", name, _OPTIONS)
         parts = learning.checked_parts(split, len(data.y_train))
         two_steps = Schedule(np.ones(1), np.array([0]), np.array([0]), np.array([1]), np.array([2]), 1)
+        answers: list[bytes] = []
+        metrics = options.get("metrics")
+        if isinstance(metrics, Mapping):
+            metrics = {name: _questioned(f, answers) if callable(f) else f for name, f in metrics.items()}
         with learning.device.one_thread():
             probe = learning.train(
                 model, data, [np.concatenate(parts)], two_steps, Average(), step_size=1e-4, every=1,
-                device="cpu", progress=False, **options,
+                device="cpu", progress=False, **{**options, "metrics": metrics},
             )  # fmt: skip
         plain = {name: value for name, value in sorted(options.items()) if name not in ("loss", "metrics")}
         described = (data.fingerprint, plain, list(probe.curve.to_frame()), [len(part) for part in parts])
@@ -71,6 +76,7 @@ class Problem:
         tensors = [*model.parameters(), *model.buffers(), *probe.model.parameters(), *probe.model.buffers()]
         for array in (probe.curve.to_frame().to_numpy(), *parts):
             digest.update(array.tobytes())
+        digest.update(b"".join(answers))
         for tensor in tensors:
             digest.update(tensor.detach().cpu().double().numpy().tobytes())
         return cls(model, data, parts, options, digest.hexdigest(), probe.curve)
@@ -113,6 +119,19 @@ class Problem:
 
     def __repr__(self) -> str:
         return f"Problem({type(self.model).__name__}, {self.data}, step_size={self.step_size:g})"
+
+
+def _questioned(metric: Any, answers: list[bytes]) -> Any:
+    """The metric, which also scores random outputs: many metrics agree, at 0, on an untrained model."""
+
+    def score(outputs: Any, targets: Any) -> Any:
+        noise = outputs.new_tensor(np.random.default_rng(0).normal(0, 2, outputs.shape))
+        # A metric may rightly refuse such outputs, for instance if it expects probabilities.
+        with suppress(Exception), warnings.catch_warnings(action="ignore"):
+            answers.append(np.asarray(metric(noise, targets), dtype=np.float64).tobytes())
+        return metric(outputs, targets)
+
+    return score
 
 
 def timing(

@@ -7,7 +7,7 @@ import torch
 
 import fedqueue as fq
 from fedqueue.cli import main
-from fedqueue.experiments import Resources
+from fedqueue.experiments import Problem, Resources
 from fedqueue.learning import Data, build_model, train
 from fedqueue.planning.outlook import Outlook
 from fedqueue.scenario import read_scenario
@@ -256,3 +256,17 @@ def test_one_hot_labels_give_the_advice_of_class_numbers(files, capsys):
         assert main(["recommend", "s.toml", name, "--only", "FedAsync", "--json"]) == 0
         reports.append(capsys.readouterr().out)
     assert reports[0] == reports[1]
+
+
+def test_metrics_that_agree_on_the_untrained_model_do_not_share_cached_runs():
+    x = np.random.default_rng(0).normal(size=(100, 3))
+    data, model = Data(x, x[:, 0] > 0, x, x[:, 0] > 0), torch.nn.Linear(3, 1)
+    torch.nn.init.constant_(model.bias, -9)
+
+    def problem(threshold):
+        metrics = {"recall": lambda out, y: ((out[:, 0] > threshold) * y).sum() / y.sum()}
+        return Problem.of(model, data, [np.arange(100)], loss=torch.nn.BCEWithLogitsLoss(), metrics=metrics)
+
+    first, again, other = problem(0), problem(0), problem(2)
+    assert first.initial.to_frame().equals(other.initial.to_frame())
+    assert first.fingerprint == again.fingerprint != other.fingerprint
