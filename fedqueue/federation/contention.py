@@ -82,7 +82,7 @@ def contention(fleet: Fleet, jobs: pd.DataFrame, log: Floats, duration: float) -
             rows, capacity = np.flatnonzero(~np.isnan(start)), fleet.server_bandwidth / size
             lost["server's link"][rows] += _held(start[rows], end[rows], capacity, duration)
     row, start, end = _spells(jobs, log, duration)
-    for k, rows in _by_site(place[row], row >= 0):
+    for k, rows in _by_site(place[row]):
         if (cores := fleet.sites[k].cores) is not None:
             used = _equal_share(start[rows], end[rows], cores, most=1)
             np.add.at(lost["cores"], row[rows], end[rows] - start[rows] - used)
@@ -102,7 +102,7 @@ def contention(fleet: Fleet, jobs: pd.DataFrame, log: Floats, duration: float) -
     )
 
 
-def _by_site(place: np.ndarray, wanted: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+def _by_site(place: np.ndarray, wanted: np.ndarray | bool = True) -> Iterator[tuple[int, np.ndarray]]:
     rows = np.flatnonzero(wanted & (place >= 0))
     for k, within in pd.Series(rows).groupby(place[rows]).indices.items():
         yield int(k), rows[within]
@@ -128,12 +128,14 @@ def _held(start: Floats, end: Floats, capacity: float, duration: float) -> Float
 
 def _spells(jobs: pd.DataFrame, log: Floats, duration: float) -> tuple[np.ndarray, Floats, Floats]:
     """The stretches for which jobs were on a core: the row in ``jobs``, the start and the end."""
-    time, code, job = log[np.isin(log[:, 1], [STARTED, RESUMED, PAUSED, CLIENT_SEND])].T
+    # The log also holds the jobs that were sent after the end, which have the highest numbers.
+    wanted = np.isin(log[:, 1], [STARTED, RESUMED, PAUSED, CLIENT_SEND]) & (log[:, 2] < len(jobs))
+    time, code, job = log[wanted].T
     order = np.argsort(job, kind="stable")
     time, code, job = np.minimum(time[order], duration), code[order], job[order].astype(np.int64)
     begins = np.flatnonzero(np.isin(code, [STARTED, RESUMED]))
-    ended = np.append(job, -1)[begins + 1] == job[begins]
-    row = jobs.index.get_indexer(job[begins])
+    row = job[begins]
+    ended = np.append(job, -1)[begins + 1] == row
     stopped = jobs["stopped"].fillna(duration).to_numpy()[row]
     end = np.where(ended, np.append(time, duration)[begins + 1], stopped)
     return row, time[begins], np.maximum(end, time[begins])

@@ -48,3 +48,10 @@ def test_a_run_that_is_cut_short_has_loads_between_0_and_1(horizon):
     )
     loads = fq.simulate_federation(fleet, fq.FedAsync(1), horizon=horizon).summary.sites.filter(like="util")
     assert ((loads >= 0) & (loads <= 1)).all(axis=None)
+
+
+def test_a_run_that_ends_before_its_first_send_has_idle_sites():
+    fleet = fq.Fleet([1, 1], send_time=2, sites=[Site(2, cores=2)])
+    summary = fq.simulate_federation(fleet, fq.FedAvg(), horizon=1).summary
+    assert "too short" in summary.bottleneck
+    assert summary.sites[["updates", "core_utilization"]].to_numpy().tolist() == [[0, 0]]
