@@ -82,7 +82,7 @@ def kind_of(strategy: Strategy) -> str:
 
 
 def read_logs(logs: Any, options: dict[str, Any]) -> dict[str, pd.DataFrame]:
-    """Each log as a frame, under its name for messages."""
+    """Each log as a frame, under its name for messages. ``options`` may include ``overlap``."""
     if isinstance(logs, pd.DataFrame | str | os.PathLike):
         logs = [logs]
     labels: list[str] = []
@@ -101,7 +101,7 @@ def read_logs(logs: Any, options: dict[str, Any]) -> dict[str, pd.DataFrame]:
         else:
             raise ValueError(f"logs[{place}] must be a frame or a path, got {type(log).__name__}")
         try:
-            frame = read_measured(log, "queued", **options)
+            frame = read_measured(log, **options)
         except InputError as error:
             if isinstance(log, pd.DataFrame) or not _ends_abruptly(error):
                 raise

@@ -143,7 +143,8 @@ def predict(
         step_time = vector("step_time", np.atleast_1d(step_time))
     if cores is not None and cores != math.inf:
         cores = number("cores", cores)
-    evidence = [examine(*each, strategy, overlap) for each in read_logs(logs, options).items()]
+    frames = read_logs(logs, {**options, "overlap": overlap})
+    evidence = [examine(label, events, strategy, overlap) for label, events in frames.items()]
     system = System(evidence, training_times(evidence, cores, overlap), kind_of(strategy), step_time)
     logged = (
         max(log.clients for log in evidence) if step_time is None or len(step_time) == 1 else len(step_time)

@@ -51,9 +51,9 @@ def training_times(logs: Sequence[Evidence], cores: float | None, overlap: str |
     logs = [log for log in logs if log.fleet.step_time.mean() >= slowest / 2]
     logs = [log for log in logs if log.clients == max(each.clients for each in logs)]
     if cores is None:
-        scatter = {each: _scatter(logs, each) for each in (1, 2, 4, 8, 16) if each < logs[0].clients}
+        scatter = {each: _scatter(logs, each, overlap) for each in (1, 2, 4, 8, 16) if each < logs[0].clients}
         best = min(scatter, key=scatter.__getitem__, default=0)
-        cores = best if best and scatter[best] < 0.6 * _scatter(logs, math.inf) - 1e-6 else math.inf
+        cores = best if best and scatter[best] < 0.6 * _scatter(logs, math.inf, overlap) - 1e-6 else math.inf
     jobs = pd.concat(
         [_work(log, cores, overlap).assign(log=k) for k, log in enumerate(logs)], ignore_index=True
     )
@@ -80,7 +80,7 @@ def training_times(logs: Sequence[Evidence], cores: float | None, overlap: str |
     return TrainingTimes(logs, step_time, error, factors, _law(factors), cores, drift)
 
 
-def _work(log: Evidence, cores: float, overlap: str | None = "queued") -> pd.DataFrame:
+def _work(log: Evidence, cores: float, overlap: str | None) -> pd.DataFrame:
     """Each job's seconds a step with a core to itself, in the order in which they ended."""
     first, last = ("delivered", "finished") if log.costs else ("sent", "received")
     jobs = log.jobs.dropna(subset=[first, last])
@@ -96,8 +96,8 @@ def _work(log: Evidence, cores: float, overlap: str | None = "queued") -> pd.Dat
     return pd.DataFrame({"client": numbers, "seconds": np.asarray(seconds / jobs["steps"])})
 
 
-def _scatter(logs: Sequence[Evidence], cores: float) -> float:
-    works = (_work(log, cores) for log in logs)
+def _scatter(logs: Sequence[Evidence], cores: float, overlap: str | None) -> float:
+    works = (_work(log, cores, overlap) for log in logs)
     return sum(np.log(w["seconds"] / w.groupby("client")["seconds"].transform("mean")).std() for w in works)
 
 

@@ -179,3 +179,12 @@ def test_a_frame_may_name_its_clients_and_hold_timestamps():
     log = log.assign(client="site " + log["client"].astype(str), time=pd.to_datetime(log["time"], unit="s"))
     assert predict(log, fq.FedAvg(), updates=6).makespan == pytest.approx(6)
     assert calibrate(log).names == ("site 0", "site 1", "site 2")
+
+
+def test_parallel_jobs_may_end_at_the_same_time():
+    rows = [(name, 10 * k + late, 10 * k + 6) for name in "abc" for k in range(6) for late in (0, 1)]
+    table = pd.DataFrame(rows, columns=["client", "dispatched", "received"])
+    found = predict(table, fq.FedAsync(), updates=30, overlap="parallel")
+    assert found.fleet.step_time == pytest.approx([5.5] * 3)
+    with pytest.raises(ValueError, match="--overlap parallel"):
+        predict(table, fq.FedAsync(), updates=30)
