@@ -13,7 +13,9 @@ from ._files import PathLike, replacing
 from ._toml import Section, written
 from .aggregation import StalenessWeight
 from .federation import Fleet, Run, Strategy
+from .federation._choice import BUILT_IN
 from .federation.engine import MAX_JOBS
+from .federation.fleet import ONE_OR_EACH
 from .measurement import calibrate
 from .tables import CLIENT, InputError, read_table
 
@@ -22,12 +24,11 @@ __all__ = ["Scenario", "read_scenario"]
 FORMAT = 1
 MAX_STRATEGIES = 12
 MAX_REPEATS = 100
-_STRATEGIES = ("FedAvg", "FedProx", "FedAsync", "FedFa", "FedBuff", "FedCompass", "GeneralizedAsyncSGD")
+_STRATEGIES: dict[str, Any] = {kind.__name__: kind for kind in BUILT_IN}
 _BESIDE_SETTINGS = ("name", "label", "step_size")
 _SOURCES = ("step_time", "calibrate", "load")
 #: The keys that say how to read the file that ``calibrate`` names, with their types.
 _READING = {"columns": dict, "where": dict, "sheet": str, "overlap": str}
-_ONE_OR_EACH = ("latency", "down_bandwidth", "up_bandwidth", "uptime", "downtime", "loss")
 
 
 @dataclass(frozen=True)
@@ -73,7 +74,7 @@ class Scenario:
         sections = [written(self._head())]
         for label, strategy in self.strategies.items():
             name = type(strategy).__name__
-            if name not in _STRATEGIES or type(strategy) is not getattr(federation, name):
+            if type(strategy) not in BUILT_IN:
                 raise ValueError(f"strategy {label!r} is not built in, so a scenario file cannot name it")
             naming = {"name": name, "label": None if label == strategy.name else label}
             settings = {**naming, "step_size": self.step_sizes.get(label), **_plain(strategy)}
@@ -94,7 +95,7 @@ class Scenario:
     def _head(self) -> dict[str, Any]:
         """The top of the file, and those settings of the fleet that are not at their defaults."""
         fleet = _plain(self.fleet)
-        for name in _ONE_OR_EACH:
+        for name in ONE_OR_EACH:
             if name in fleet and len(set(fleet[name])) == 1:
                 fleet[name] = fleet[name][0]
         defaults = _plain({each.name: each.default for each in fields(Fleet)})
@@ -229,7 +230,7 @@ class _Reader:
             "".join(str(typed).lower().split()), typed
         )
         with section.blamed():
-            kind = getattr(federation, choice("name", spelling, _STRATEGIES))
+            kind = _STRATEGIES[choice("name", spelling, _STRATEGIES)]
             section.allow([*_BESIDE_SETTINGS, *(each.name for each in fields(kind))])
             for each in fields(kind):
                 if each.name not in settings and each.default is each.default_factory is MISSING:

@@ -20,7 +20,7 @@ ENGINES = ("auto", "readable", "compiled")
 #: A process loads numba once its runs come to this many jobs, which take about as long as the loading.
 WORTH_LOADING = 60_000
 
-_STRATEGIES = (FedAvg, FedProx, FedAsync, FedFa, FedBuff, FedCompass, GeneralizedAsyncSGD)
+BUILT_IN = (FedAvg, FedProx, FedAsync, FedFa, FedBuff, FedCompass, GeneralizedAsyncSGD)
 #: What the compiled engine models, or what has no bearing on time. Any other setting must be at its default.
 _KNOWN = frozenset(
     """
@@ -71,7 +71,7 @@ def _compiled_engine() -> Callable[..., Result] | None:
 
 def _obstacle(fleet: Fleet, strategy: Any) -> str | None:
     """What keeps a run from the compiled engine, if anything does."""
-    for given, known in ((fleet, (Fleet,)), (strategy, _STRATEGIES)):
+    for given, known in ((fleet, (Fleet,)), (strategy, BUILT_IN)):
         if type(given) not in known:
             return f"{type(given).__name__}, which is not a built-in class"
         for field in fields(given):

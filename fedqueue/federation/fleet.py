@@ -19,11 +19,14 @@ MAX_CLIENTS = 1_000_000
 MAX_SHARED_BANDWIDTHS = 1024
 MAX_FLEET_BYTES = 200_000_000
 JITTERS = ("none", "gaussian", "lognormal", "exponential")
+#: The settings that take one number, or one for each client.
+ONE_OR_EACH = ("latency", "down_bandwidth", "up_bandwidth", "uptime", "downtime", "loss")
+#: The settings that are the server's work.
+SERVER_COSTS = ("send_time", "receive_time", "aggregate_time", "merge_time")
 
 _FORMATS = ("fedqueue fleet 1", "fedqueue fleet 2")
 _SINCE_FORMAT_2 = ("server_transfers", "sites", "update_bytes")
-_PER_CLIENT = ("step_time", "latency", "down_bandwidth", "up_bandwidth", "uptime", "downtime", "loss")
-_COSTS = ("model_bytes", "send_time", "receive_time", "aggregate_time", "merge_time")
+_PER_CLIENT = ("step_time", *ONE_OR_EACH)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -95,11 +98,11 @@ class Fleet:
         if is_list(self.step_time):
             count("the number of clients in step_time", len(self.step_time), least=0, most=MAX_CLIENTS)
         self._set("step_time", vector("step_time", self.step_time))
-        for name in _PER_CLIENT[1:]:
+        for name in ONE_OR_EACH:
             zero = name in ("latency", "loss")
             if zero or getattr(self, name) is not None:
                 self._set(name, vector(name, getattr(self, name), size=self.clients, zero=zero))
-        for name in _COSTS:
+        for name in ("model_bytes", *SERVER_COSTS):
             self._set(name, number(name, getattr(self, name), zero=True))
         for name in ("server_bandwidth", "timeout", "update_bytes"):
             if getattr(self, name) is not None:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from .._checks import generator
 from .feddes import paper_scenario
-from .fleet import Fleet
+from .fleet import SERVER_COSTS, Fleet
 
 __all__ = ["CORRUPTIONS", "paper_scenario", "random_fleet"]
 
@@ -23,9 +23,7 @@ def random_fleet(seed: int) -> Fleet:
         {"latency": random.uniform(0, 1, clients)},
         {"model_bytes": 1.0, "up_bandwidth": random.uniform(0.5, 5, clients)},
         {"model_bytes": 1.0, "server_bandwidth": 2.0},
-        dict(
-            zip(("send_time", "receive_time", "aggregate_time", "merge_time"), random.random(4), strict=True)
-        ),
+        dict(zip(SERVER_COSTS, random.random(4), strict=True)),
         {"uptime": 40.0, "downtime": 5.0},
         {"loss": 0.1, "resume": False, "timeout": 60.0},
     ]

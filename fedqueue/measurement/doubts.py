@@ -10,7 +10,8 @@ import numpy as np
 
 from .._checks import Floats
 from ..federation import Fleet, Site, simulate_federation
-from .evidence import DRIFT, SERVER_COSTS, Evidence, extent
+from ..federation.fleet import SERVER_COSTS
+from .evidence import DRIFT, Evidence, extent
 from .growth import Growth
 from .link_finding import TCP_SHARE, Link
 from .sharing import Transfers, fit_sharing
@@ -179,10 +180,9 @@ class System:
             jobs = Transfers.of(log.jobs, "sent", "received")
             seconds = min(fit_sharing(jobs).most, jobs.alone.min() / 2)
             if seconds > 0:
-                alone = log.fleet.step_time[:, None] * (0, 0)
                 yield Doubt(
                     "a shared link",
-                    [{"link": Link(seconds, seconds, alone)}],
+                    [{"link": Link(seconds, seconds, (0.0, 0.0))}],
                     "The logs hold no events of the clients, so a shared link cannot be seen. A run that also "
                     "logs client_receive and client_send would show it.",
                 )

@@ -10,14 +10,13 @@ import pandas as pd
 
 from ..federation import FedAsync, FedAvg, FedBuff, FedCompass, FedFa, Fleet, Strategy, simulate_federation
 from ..federation.events import job_table
+from ..federation.fleet import SERVER_COSTS
 from ..tables.text import MAX_BYTES, InputError, read_bytes
 from .calibration import measure, whole_log
 from .costs import Costs, message_costs, own_costs, server_turns, unsteadiness
 from .link_finding import Link
 from .timings import read_measured
 
-#: The settings of a fleet that are the server's work.
-SERVER_COSTS = ("send_time", "receive_time", "aggregate_time", "merge_time")
 #: How much a real server's speed differs from one run to the next, as a standard deviation.
 DRIFT = 0.1
 _KINDS: dict[str, Any] = {

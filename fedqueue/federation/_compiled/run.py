@@ -12,7 +12,7 @@ from .. import engine
 from .._choice import expected_jobs, jobs_at_once
 from .._result import History, Result
 from ..chance import too_many_outages
-from ..fleet import Fleet
+from ..fleet import SERVER_COSTS, Fleet
 from .chance import Supply, outages
 from .clients import clients
 from .compass import scheduler
@@ -130,10 +130,7 @@ def _tables(task: _Task, room: Room, supply: Supply, logging: bool) -> Tables:
     queued = 2 * room.jobs if fleet.timeout else min(max(at_once, fleet.clients), room.jobs)
     server = record(
         SERVER,
-        **{
-            name: getattr(fleet, name)
-            for name in ("send_time", "receive_time", "aggregate_time", "merge_time")
-        },
+        **{name: getattr(fleet, name) for name in SERVER_COSTS},
         wanted=task.updates,
         horizon=task.horizon,
         timeout=fleet.timeout or math.inf,
