@@ -84,7 +84,7 @@ def contention(fleet: Fleet, jobs: pd.DataFrame, log: Floats, duration: float) -
     row, start, end = _spells(jobs, log, duration)
     for k, rows in _by_site(place[row]):
         if (cores := fleet.sites[k].cores) is not None:
-            used = _equal_share(start[rows], end[rows], cores, most=1)
+            used = equal_share(start[rows], end[rows], cores, most=1)
             np.add.at(lost["cores"], row[rows], end[rows] - start[rows] - used)
             load["core_utilization"][k] = used.sum() / cores / span
     applied = place[jobs["applied"].notna() & (place >= 0)]
@@ -108,7 +108,7 @@ def _by_site(place: np.ndarray, wanted: np.ndarray | bool = True) -> Iterator[tu
         yield int(k), rows[within]
 
 
-def _equal_share(start: Floats, end: Floats, capacity: float, most: float = math.inf) -> Floats:
+def equal_share(start: Floats, end: Floats, capacity: float, most: float = math.inf) -> Floats:
     """What each spell gets, if those under way split ``capacity`` equally and take at most ``most`` each."""
     times = np.unique(np.concatenate([start, end]))
     first, last = np.searchsorted(times, start), np.searchsorted(times, end)
@@ -121,7 +121,7 @@ def _equal_share(start: Floats, end: Floats, capacity: float, most: float = math
 def _held(start: Floats, end: Floats, capacity: float, duration: float) -> Floats:
     """The seconds of each transfer that a link of ``capacity`` models a second held back, and 0 for others."""
     until = np.maximum(np.nan_to_num(end, nan=duration), start)
-    held = _equal_share(start, until, capacity) * AT_ITS_SHARE <= 1
+    held = equal_share(start, until, capacity) * AT_ITS_SHARE <= 1
     # Little is known of a transfer that the end of the run cut off.
     return (until - start) * (held & np.isfinite(end))
 

@@ -10,6 +10,7 @@ import pandas as pd
 from scipy.special import ndtr
 
 from .._checks import Floats
+from ..federation.contention import equal_share
 from .evidence import Evidence
 from .overlap import job_seconds
 
@@ -87,11 +88,8 @@ def _work(log: Evidence, cores: float, overlap: str | None) -> pd.DataFrame:
     seconds = job_seconds(jobs, first, last, overlap or "queued")
     jobs = jobs.loc[seconds.index]
     if cores < math.inf:
-        ends, starts = jobs[last].to_numpy(), (jobs[last] - seconds).to_numpy()
-        times = np.sort(np.r_[starts, ends])
-        active = np.sort(starts).searchsorted(times, "right") - ends.searchsorted(times, "right")
-        done = np.r_[0, np.cumsum(np.diff(times) * np.minimum(1, cores / active[:-1].clip(1)))]
-        seconds = np.interp(ends, times, done) - np.interp(starts, times, done)
+        ends = jobs[last].to_numpy()
+        seconds = equal_share(ends - seconds.to_numpy(), ends, cores, most=1)
     numbers = np.unique(jobs["client"], return_inverse=True)[1]
     return pd.DataFrame({"client": numbers, "seconds": np.asarray(seconds / jobs["steps"])})
 

@@ -41,9 +41,9 @@ def trials(group: str) -> pd.DataFrame:
     return rows.assign(error=rows["makespan"] / rows["real"] - 1, held=held, width=rows["high"] / rows["low"])
 
 
-def scores(rows: pd.DataFrame, by: str = "method") -> pd.DataFrame:
-    """The median and the worst error of some ``trials``, how many intervals held, and how wide they were."""
-    groups = rows.assign(size=rows["error"].abs()).groupby(by, sort=False)
+def scores(rows: pd.DataFrame) -> pd.DataFrame:
+    """The median and the worst error of each method in ``trials``, how many intervals held, and their width."""
+    groups = rows.assign(size=rows["error"].abs()).groupby("method", sort=False)
     held = groups["held"].agg(lambda each: f"{each.sum():.0f} of {each.count()}" if each.count() else "–")
     columns = {"runs": groups.size(), "median error": groups["size"].median(), "worst": groups["size"].max()}
     widths = {"median high / low": groups["width"].median(), "widest": groups["width"].max()}
