@@ -50,15 +50,8 @@ def overflowing(adjacency: sparse.csr_array, arrival: Floats, service: Floats) -
         # Pushing gathers scattered excess fast but spreads it slowly, which on a long ring takes quadratic
         # time. So every other round reverses the graph, and gathers spare capacity instead.
         room, excess = room[reverse], -excess
-        _push(
-            starts,
-            heads,
-            reverse,
-            room,
-            excess,
-            _distances(starts, heads, reverse, room, excess),
-            int(budget),
-        )
+        label = _distances(starts, heads, reverse, room, excess)
+        _push(starts, heads, reverse, room, excess, label, int(budget))
         room, excess = room[reverse], -excess
         # With an unlimited budget one round finishes the flow, so a growing one ensures an end.
         budget *= 1.02

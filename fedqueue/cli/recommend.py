@@ -2,7 +2,6 @@
 
 import runpy
 from argparse import Namespace
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -46,7 +45,7 @@ def run(options: Namespace) -> None:
             step_sizes=options.step_size,
             budget=options.budget,
             seeds=options.seeds,
-            resources=replace(Resources(), **workers),
+            resources=Resources(**workers),
             loss=loss,
             batch_size=options.batch_size,
             clip=options.clip,

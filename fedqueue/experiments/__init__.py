@@ -9,7 +9,7 @@ from .results import Results
 from .runner import Resources, RunsFailedError, execute
 from .study import Panel, Study
 from .systems import Scenario
-from .tournament import Comparison, compare_routings, compare_strategies
+from .tournament import Comparison, compare_strategies
 from .training_run import Run, Training
 
 __getattr__ = moved_from(__name__)
@@ -25,7 +25,6 @@ __all__ = [
     "Scenario",
     "Study",
     "Training",
-    "compare_routings",
     "compare_strategies",
     "execute",
     "figure_study",

@@ -1,6 +1,5 @@
 """Where routing wins: the paper's routings against the other strategies, each at its own best step size."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from itertools import product
 
@@ -28,7 +27,12 @@ RIVALS: dict[str, Strategy] = {
     "FedFa": FedFa(mode="delta"),
     "FedCompass": FedCompass(),
 }
-_CELL = ["spread", "server_time", "split"]
+#: The map has a cell for each combination of these.
+_CELLS: dict[str, tuple] = {
+    "spread": (2, 10, 100),
+    "server_time": (0, 3),
+    "split": ("homogeneous", "dirichlet", "sorted"),
+}
 
 
 def spread_fleet(spread: float, server_time: float = 0.0, clients: int = 20) -> Fleet:
@@ -52,19 +56,15 @@ def routings(fleet: Fleet) -> dict[str, Strategy]:
     }
 
 
-def routing_map(
-    spreads: Sequence[float] = (2, 10, 100),
-    server_times: Sequence[float] = (0, 3),
-    splits: Sequence[str] = ("homogeneous", "dirichlet", "sorted"),
-    horizon: float = 1500,
-    seeds: int = 3,
-) -> Results:
+def routing_map() -> Results:
     """Every routing and every rival in every cell. The column ``dataset`` numbers the cells of ``settings``."""
-    frames, cells = [], []
-    for cell, (spread, server_time, split) in enumerate(product(spreads, server_times, splits)):
+    frames, cells, horizon = [], [], 1500
+    for cell, (spread, server_time, split) in enumerate(product(*_CELLS.values())):
         fleet, training = spread_fleet(spread, server_time), Training(split=split, test_images=1000)
-        options = {"horizon": horizon, "step_sizes": STEP_SIZES, "seeds": seeds, "points": 10}
-        found = compare_strategies(fleet, routings(fleet) | RIVALS, training, **options)  # type: ignore[arg-type]
+        methods = routings(fleet) | RIVALS
+        found = compare_strategies(
+            fleet, methods, training, horizon=horizon, step_sizes=STEP_SIZES, points=10
+        )
         frames.append(found.results.frame.assign(dataset=str(cell)))
         cells.append({"spread": spread, "server_time": server_time, "split": split, **_tuning(found)})
     return Results(pd.concat(frames), "time", {"horizon": horizon, "clients": fleet.clients, "cells": cells})
@@ -81,7 +81,7 @@ def winners(found: Results) -> pd.DataFrame:
         routing, rival = (max(names, key=cell["tuning"].__getitem__) for names in (ROUTINGS, RIVALS))
         leads = {"lead": routing, "H lead": "H-optimised"}
         rows.append(
-            {key: cell[key] for key in _CELL}
+            {key: cell[key] for key in _CELLS}
             | {"routing": routing, "rival": rival, "rival's accuracy": scores.loc[rival].mean()}
             | {key: Interval.of(scores.loc[name] - scores.loc[rival]) for key, name in leads.items()}
         )

@@ -64,9 +64,7 @@ def compare_strategies(
     return _tuned(run, list(strategies), step_sizes, panel, "time", resources)
 
 
-def compare_routings(
-    study: Study, step_sizes: Sequence[float], resources: Resources | None = None
-) -> Comparison:
+def compare_routings(study: Study, step_sizes: Sequence[float]) -> Comparison:
     """A study's routings on its first panel, each tuned as in :func:`compare_strategies`.
 
     The routings stay those that were optimised for the scenario's own step size.
@@ -76,7 +74,7 @@ def compare_routings(
     def run(name: str, step_size: float, seed: int) -> Run:
         return study._run(replace(panel, training=replace(panel.training, step_size=step_size)), name, seed)
 
-    return _tuned(run, study.routings, step_sizes, panel, study.axis, resources)
+    return _tuned(run, study.routings, step_sizes, panel, study.axis, None)
 
 
 @same_workers()

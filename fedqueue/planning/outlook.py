@@ -1,7 +1,7 @@
 """What a schedule says about training before any gradient is computed."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
@@ -33,7 +33,7 @@ class Outlook:
     scale: float
     promise: float
     coverage: float
-    times: Sequence[float] = field(default=(0.0,), compare=False)
+    times: Sequence[float]
 
     @classmethod
     def of(cls, schedule: Schedule, rule: Rule, shares: Sequence[float]) -> "Outlook":

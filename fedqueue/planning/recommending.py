@@ -235,11 +235,7 @@ def _too_short(fleet: Fleet, strategies: Iterable[Strategy], horizon: float, see
 
 def _no_model(search: Search, cheapest: int, usual: int) -> str:
     tried = [trial.step_size for trial in search.scores]
-    if (
-        tried
-        and any(np.isinf(scores[-1]) for scores in search.scores.values())
-        and search.budget >= cheapest * 2
-    ):
+    if any(np.isinf(scores[-1]) for scores in search.scores.values()) and search.budget >= cheapest * 2:
         return (
             f"every candidate diverged, at step sizes from {min(tried):g} to {max(tried):g}. Allow smaller "
             "step_sizes, set clip, or scale the inputs and targets"

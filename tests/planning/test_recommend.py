@@ -143,7 +143,8 @@ def test_what_cannot_work_is_explained(options, message):
 def test_an_outlook_by_hand():
     # Three rounds of plain SGD on one of two clients: no delay, and half of the data.
     schedule = fq.Schedule([1, 2, 3], [0, 0, 0], [0, 1, 2], [1, 2, 3], [1, 1, 1], 2)
-    assert Outlook.of(schedule, fq.FedAvg().rule, [0.5, 0.5]) == Outlook(3, 3, 1, 1, 3, 0.5)
+    times = [1 / 3, 2 / 3, 1]
+    assert Outlook.of(schedule, fq.FedAvg().rule, [0.5, 0.5]) == Outlook(3, 3, 1, 1, 3, 0.5, times)
 
 
 @pytest.fixture
