@@ -86,13 +86,13 @@ def _tuned(
     axis: str,
     resources: Resources | None,
 ) -> Comparison:
-    sizes, seeds = vector("step_sizes", step_sizes).tolist(), panel.seeds
-    trials = [run(name, size, seeds) for name in names for size in sizes]
+    sizes, seeds = vector("step_sizes", step_sizes).tolist(), panel.seed_values or range(panel.seeds)
+    trials = [run(name, size, max(seeds) + 1) for name in names for size in sizes]
     trials = [replace(trial, labels={**trial.labels, "routing": n}) for n, trial in enumerate(trials)]
     scores = gather(trials, axis, {}, resources).finals()["accuracy"].to_numpy().reshape(-1, len(sizes))
     tuning = pd.DataFrame(scores, pd.Index(names, name="strategy"), sizes)
     chosen = tuning.idxmax(axis=1)
-    runs = [run(name, chosen[name], seed) for seed in range(seeds) for name in names]
+    runs = [run(name, chosen[name], seed) for seed in seeds for name in names]
     work = pd.DataFrame(
         {
             "strategy": run.labels["routing"],

@@ -19,6 +19,7 @@ from fedqueue.experiments import (
     load_recorded,
     save_recorded,
 )
+from fedqueue.experiments.tournament import compare_routings
 from fedqueue.plots.learning import learning_curves
 
 
@@ -135,3 +136,8 @@ def test_tuning_picks_each_strategys_best_step():
     )
     # In 20 s the clients can do 20 and 10 steps; FedAvg holds the first to the pace of the second.
     assert race.work[["step size", "gradients"]].to_numpy().tolist() == [[0.05, 20], [0.05, 30]]
+
+
+def test_tuned_routings_run_on_the_seeds_of_their_study():
+    study = figure_study(2, "smoke", seed_values=[7, 11], length=10, points=1)
+    assert compare_routings(study, [0.01]).results.seeds == [7, 11]
