@@ -56,7 +56,7 @@ def plot_recommendation(advice: "Recommendation") -> Figure:
         drawn[name] += 1
         curves = np.where(np.isfinite(entry.curves), entry.curves, np.nan)
         label = literal(f"{entry.label} at {entry.step_size:g}")
-        width = 2.6 if entry is advice.winner else 1.4
+        width = 2.6 if entry.label == advice.winner.label else 1.4
         axes.plot(advice.times, curves.mean(axis=0), dashes, color=color, label=label, linewidth=width)
         axes.fill_between(
             advice.times, curves.min(axis=0), curves.max(axis=0), color=color, alpha=0.13, linewidth=0

@@ -10,6 +10,7 @@ from fedqueue.cli import main
 from fedqueue.experiments import Problem, Resources
 from fedqueue.learning import Data, build_model, train
 from fedqueue.planning.outlook import Outlook
+from fedqueue.plots.planning import plot_recommendation
 from fedqueue.scenario import read_scenario
 
 FLEET = fq.Fleet([1.0, 1.5, 2.0, 30.0], jitter="lognormal")
@@ -271,3 +272,9 @@ def test_metrics_that_agree_on_the_untrained_model_do_not_share_cached_runs():
     first, again, other = problem(0), problem(0), problem(2)
     assert first.initial.to_frame().equals(other.initial.to_frame())
     assert first.fingerprint == again.fingerprint != other.fingerprint
+
+
+def test_a_winner_that_is_also_the_baseline_is_drawn_boldest():
+    advice = advise(candidates=[fq.FedAvg(1), fq.FedAvg(5)], step_sizes=[0.1], budget=1000)
+    winner, other = plot_recommendation(advice).axes[0].lines
+    assert winner.get_linewidth() > other.get_linewidth()
