@@ -6,7 +6,7 @@ from dataclasses import replace
 import pandas as pd
 
 from .runner import Resources
-from .training_run import Run
+from .training_run import Run, Training
 
 #: The shape of an image, the classes and the test images of each data set that has to be downloaded.
 _GREY, _COLOUR = (1, 28, 28), (3, 32, 32)
@@ -28,6 +28,8 @@ def forecast(runs: Sequence[Run], resources: Resources | None = None) -> pd.Data
     resources = resources or Resources()
     costs, rows = {}, []
     for run in runs:
+        if not isinstance(run.training, Training):
+            raise ValueError(f"runs must name their model and data with a Training; got {run.training}")
         training = replace(run.training, split="homogeneous", labels_per_client=1, step_size=1.0)
         if training not in costs:
             if training.dataset in _SIZES:

@@ -153,7 +153,7 @@ class Results:
                 without = [_log_ratio(np.delete(pair, seed, -1)) for seed in range(seeds)]
                 rows[*panel, rival] = (_log_ratio(pair), np.std(without) * np.sqrt(seeds - 1), seeds)
         index = pd.MultiIndex.from_tuples(rows, names=[*PANEL, "rival"])
-        table = pd.DataFrame(list(rows.values()), index, ["log", "error", "seeds"])
+        table = pd.DataFrame(list(rows.values()), index, ["log", "error", "seeds"], dtype=float)
         margin = _margins(table["error"], table["seeds"])
         logs = {"ratio": table["log"], "low": table["log"] - margin, "high": table["log"] + margin}
         return np.exp(pd.DataFrame(logs))

@@ -42,7 +42,7 @@ class Panel:
             raise ValueError(f"seed_values must all differ, got {list(values)}")
         object.__setattr__(self, "seed_values", values)
         object.__setattr__(self, "seeds", len(values) or count("seeds", self.seeds))
-        count("points", self.points)
+        object.__setattr__(self, "points", count("points", self.points))
 
     @property
     def labels(self) -> dict[str, str]:

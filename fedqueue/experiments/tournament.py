@@ -52,7 +52,7 @@ def compare_strategies(
     once, on a seed of its own after the reported ones, and keeps the one that ends most accurate.
     """
     panel = Panel(training, horizon, count("seeds", seeds), points)
-    times = tuple(np.linspace(0, horizon, points + 1))
+    times = tuple(np.linspace(0, horizon, panel.points + 1))
 
     def run(name: str, step_size: float, seed: int) -> Run:
         strategy, settings = strategies[name], replace(training, step_size=step_size)

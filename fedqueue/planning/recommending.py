@@ -96,11 +96,8 @@ def recommend(
     parts = checked_parts(split, len(data.y_train))
     if len(parts) != fleet.clients:
         raise ValueError(f"split has {len(parts):,} clients, but the fleet has {fleet.clients:,}")
-    first, *run_seeds = (
-        np.random.SeedSequence(count("seed", seed, least=0))
-        .generate_state(1 + count("seeds", seeds))
-        .tolist()
-    )
+    seed, seeds = count("seed", seed, least=0), count("seeds", seeds)
+    first, *run_seeds = np.random.SeedSequence(seed).generate_state(1 + seeds).tolist()
     held, parts = _held_out(parts, number("hold_out", hold_out, most=0.5), first)
     problem = Problem.of(model, data.hold_out(held), parts, **training)
     measure = _checked_measure(measure, problem.initial)

@@ -141,3 +141,14 @@ def test_tuning_picks_each_strategys_best_step():
 def test_tuned_routings_run_on_the_seeds_of_their_study():
     study = figure_study(2, "smoke", seed_values=[7, 11], length=10, points=1)
     assert compare_routings(study, [0.01]).results.seeds == [7, 11]
+
+
+def test_a_lone_routing_has_no_rivals(results):
+    leader = results.frame["routing"].iloc[0]
+    alone = replace(results, frame=results.frame[results.frame["routing"] == leader])
+    assert alone.ranking(leader).empty
+    assert alone.volatility(leader).empty
+
+
+def test_a_whole_float_counts_the_points():
+    assert len(figure_study(4, "smoke", points=6.0).runs()[0].times) == 7

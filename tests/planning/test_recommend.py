@@ -7,7 +7,7 @@ import torch
 
 import fedqueue as fq
 from fedqueue.cli import main
-from fedqueue.experiments import Problem, Resources
+from fedqueue.experiments import Problem, Resources, forecast
 from fedqueue.learning import Data, build_model, train
 from fedqueue.planning.outlook import Outlook
 from fedqueue.plots.planning import plot_recommendation
@@ -278,3 +278,13 @@ def test_a_winner_that_is_also_the_baseline_is_drawn_boldest():
     advice = advise(candidates=[fq.FedAvg(1), fq.FedAvg(5)], step_sizes=[0.1], budget=1000)
     winner, other = plot_recommendation(advice).axes[0].lines
     assert winner.get_linewidth() > other.get_linewidth()
+
+
+def test_a_dry_run_refuses_a_model_that_it_cannot_build():
+    problem = Problem.of(build_model("perceptron", (6,), 4), Data(*blobs(), *blobs(1)), SPLIT)
+    with pytest.raises(ValueError, match="runs must name their model"):
+        forecast([problem.run(FLEET, fq.FedAsync(), 0.1, horizon=5)])
+
+
+def test_a_whole_float_counts_the_seeds():
+    assert len(advise(candidates=[fq.FedAvg()], step_sizes=[0.1], seeds=2.0).winner.scores) == 2
