@@ -130,7 +130,7 @@ def recommend(
         return [_scores(curve, measure, problem.initial) for curve in curves]
 
     usual = usual_budget(outlooks.values())
-    wanted = [label for label, strategy in contenders.items() if strategy in own.values()]
+    wanted = [label for label in running if contenders[label] in own.values()]
     baselines = [label for label in outlooks if _is_plain(strategies[label])]
     search = Search(
         outlooks,

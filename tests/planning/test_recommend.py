@@ -275,7 +275,7 @@ def test_metrics_that_agree_on_the_untrained_model_do_not_share_cached_runs():
 
 
 def test_a_winner_that_is_also_the_baseline_is_drawn_boldest():
-    advice = advise(candidates=[fq.FedAvg(1), fq.FedAvg(5)], step_sizes=[0.1], budget=1000)
+    advice = advise(fleet=fq.Fleet([1] * 4), candidates=[fq.FedAvg(1), fq.FedAvg(5)], step_sizes=[0.1])
     winner, other = plot_recommendation(advice).axes[0].lines
     assert winner.get_linewidth() > other.get_linewidth()
 
@@ -288,3 +288,8 @@ def test_a_dry_run_refuses_a_model_that_it_cannot_build():
 
 def test_a_whole_float_counts_the_seeds():
     assert len(advise(candidates=[fq.FedAvg()], step_sizes=[0.1], seeds=2.0).winner.scores) == 2
+
+
+def test_an_own_candidate_that_makes_no_update_is_listed_as_such():
+    advice = advise(candidates=[fq.FedAsync(), fq.FedAvg(50)], step_sizes=[0.1])
+    assert advice.to_frame().set_index("candidate")["stage"]["FedAvg(steps=50)"] == "no update"
