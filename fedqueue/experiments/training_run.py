@@ -91,7 +91,7 @@ class Training:
         if self.clip is not None:
             number("clip", self.clip)
         if self.test_images is not None:
-            count("test_images", self.test_images)
+            object.__setattr__(self, "test_images", count("test_images", self.test_images))
 
     def load(self, folder: str | None = None) -> "Data":
         """The data set, which a process reads once."""

@@ -152,3 +152,7 @@ def test_a_lone_routing_has_no_rivals(results):
 
 def test_a_whole_float_counts_the_points():
     assert len(figure_study(4, "smoke", points=6.0).runs()[0].times) == 7
+
+
+def test_a_whole_float_counts_the_test_images():
+    assert len(Training("fashion-mnist-slice", test_images=1e2).load().y_test) == 100
