@@ -24,7 +24,7 @@ _STRATEGIES = {
 
 def run(options: Namespace) -> None:
     reading = output.reading(options)
-    overlap = reading.pop("overlap", None)
+    overlap = reading.get("overlap")
     with output.staged([output.picture(options.plot), options.fleet], options.file) as scratch:
         logs = read_logs(options.file, reading)
         prediction = predict(

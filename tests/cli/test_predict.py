@@ -81,3 +81,10 @@ def test_fedcompass_takes_its_steps_from_the_log(command):
     assert json.loads(out)["makespan"] == pytest.approx(run.makespan, rel=0.1)
     _, out, _ = command("compass.csv --strategy FedCompass --updates 40 --set max_steps=10 --json")
     assert "up to 100 steps" in out
+
+
+def test_parallel_jobs_may_end_at_the_same_time(command):
+    rows = [f"{name},{10 * k + late},{10 * k + 6}" for name in "abc" for k in range(6) for late in (0, 1)]
+    Path("jobs.csv").write_text("\n".join(["client,dispatched,received", *rows]))
+    assert command("jobs.csv --strategy FedAsync --updates 30 --overlap parallel")[0] == 0
+    assert "--overlap parallel" in command("jobs.csv --strategy FedAsync --updates 30")[2]
