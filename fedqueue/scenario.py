@@ -212,6 +212,9 @@ class _Reader:
                 source = self._file(section, "calibrate", settings.pop("calibrate"))
                 size = settings.get("model_bytes") or 1.0
                 found = calibrate(source, pooled=pooled, model_bytes=size, **self.options, **reading)
+                if found.server_bandwidth and not any("bandwidth" in key for key in settings):
+                    # The size was the link's unit, and a direction that the log shows to be free stays so.
+                    settings.pop("model_bytes", None)
                 fleet = replace(found, **settings)
             elif "load" in settings:
                 fleet = replace(Fleet.load(self._file(section, "load", settings.pop("load"))), **settings)

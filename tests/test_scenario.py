@@ -7,6 +7,7 @@ import pytest
 import fedqueue as fq
 from fedqueue.aggregation import StalenessWeight
 from fedqueue.cli import main
+from fedqueue.measurement import write_log
 from fedqueue.scenario import Scenario, read_scenario
 from fedqueue.tables import InputError
 
@@ -233,3 +234,14 @@ def test_the_command_reports_settings_and_lost_clients(tmp_path, capsys):
     assert "FedBuff (concurrency = 8, max_staleness = 0)" in printed.out
     assert "Clients lost for good: 1;" in " ".join(printed.out.split())
     assert printed.err.count("FedBuff: 1 of 8 clients was lost for good") == 1
+
+
+def test_the_size_of_a_model_leaves_a_calibrated_free_direction_free(tmp_path):
+    true = fq.Fleet(np.linspace(1, 2, 8), jitter="lognormal", update_bytes=1e6, server_bandwidth=4e6)
+    write_log(fq.simulate_federation(true, fq.FedAvg(), updates=160).events, tmp_path / "log.csv")
+    text = 'format = 1\nupdates = 160\n[fleet]\ncalibrate = "log.csv"\nmodel_bytes = 1e6\n[[strategy]]\nname = "FedAvg"'
+    (tmp_path / "scenario.toml").write_text(text)
+    scenario = read_scenario(tmp_path / "scenario.toml")
+    assert scenario.fleet.server_bandwidth == pytest.approx(4e6, rel=0.05)
+    expected = fq.simulate_federation(true, fq.FedAvg(), updates=160).makespan
+    assert scenario.run("FedAvg").makespan == pytest.approx(expected, rel=0.1)
