@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._alias import paired_slots
 from .._checks import Floats, Integers, choice, count, generator, number, vector
 from .._jit import kernel
 from ..schedule import Schedule
@@ -55,7 +56,7 @@ def simulate_network(
     rng = generator(seed)
     first = _first_tasks(network, choice("start", start, ("stationary", "even")), rng)
     overheads = (None if network._overheads is None else True, network.delay, network.server_time)
-    model = (1 / network.rates, *overheads, *_alias_table(network.routing))
+    model = (1 / network.rates, *overheads, *paired_slots(network.routing * network.clients))
 
     room = most if horizon is None else min(most, 1.1 * network.throughput * end + 1000)
     while room <= MAX_ROUNDS:
@@ -98,23 +99,6 @@ def _first_tasks(network: ClosedNetwork, start: str, rng: np.random.Generator) -
         senders = rng.choice(clients, waiting, p=routing)
         places, arrivals = np.append(senders, places), np.append(np.arange(-waiting, 0), arrivals)
     return places, arrivals
-
-
-@kernel
-def _alias_table(routing: Floats) -> tuple[Floats, Integers]:
-    """Walker's table, with which a draw from the routing takes constant time.
-
-    The shared ``alias_table`` rounds differently, which would change seeded schedules.
-    """
-    keep, alias = routing * routing.size, np.arange(routing.size)
-    small, large = list(np.flatnonzero(keep < 1)), list(np.flatnonzero(keep >= 1))
-    while small and large:
-        short, tall = small.pop(), large[-1]
-        alias[short] = tall
-        keep[tall] -= 1 - keep[short]
-        if keep[tall] < 1:
-            small.append(large.pop())
-    return keep, alias
 
 
 @kernel
