@@ -1,5 +1,6 @@
 """A data file, as the training rows that each client holds."""
 
+import math
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -44,7 +45,11 @@ def read_clients_data(
     labels = data.y_train.numpy()
     if split == "dirichlet":
         return data, split_dirichlet(labels, len(names), seed, concentration=concentration), loss
-    return data, (split_by_labels if split == "labels" else split_homogeneous)(labels, len(names), seed), loss
+    if split == "labels":
+        # Three classes each, as in the paper, unless that is most of them or leaves some to nobody.
+        held = max(min(3, data.classes // 2), math.ceil(data.classes / len(names)))
+        return data, split_by_labels(labels, len(names), seed, per_client=held), loss
+    return data, split_homogeneous(labels, len(names), seed), loss
 
 
 def squared_error(outputs: Tensor, targets: Tensor) -> Tensor:
