@@ -20,7 +20,7 @@ from fedqueue.experiments import FIGURES, figure_study, load_recorded
 from fedqueue.plots.learning import panel_intervals
 from fedqueue.report import Chapter, Interval, every
 from fedqueue.report.findings import PUBLISHED, leader_of, tally
-from fedqueue.report.training_chapter import live_study, recording
+from fedqueue.report.training_chapter import recording
 
 if baseline not in ("uniform", "balanced"):
     raise ValueError(f"baseline must be uniform or balanced, got {baseline!r}")
@@ -32,18 +32,14 @@ chapter = Chapter("async-fl", profile, judged=settings == ("uniform", 0.1, 0.3, 
 # %% [markdown]
 # ## Every panel, once
 #
-# We gather the runs on which the earlier chapters were judged: the perceptron at the paper's batch of 512, or its
-# live runs at batch 32 for a figure with no recording, and the paper's CNNs at batch 32. The `paper` profile adds
-# its own. Figure 4's panels recur in Figure 9, and count once.
+# We gather the runs on which the earlier chapters were judged: the perceptron at the paper's batch of 512, and the
+# paper's CNNs at batch 32. The `paper` profile adds its own. Figure 4's panels recur in Figure 9, and count once.
 
 # %%
-sources = []
-for n in FIGURES:
-    if (stored := recording(n)) and not (n == 4 and recording(9)):
-        sources.append(("batch 512", n, stored))
-    if n != 4 and (profile == "paper" or (profile == "laptop" and not stored)):
-        runs = "full size" if profile == "paper" else "batch 32"
-        sources.append((runs, n, live_study(n, profile).run()))
+figures = [n for n in FIGURES if n != 4]
+sources = [("batch 512", n, recording(n)) for n in figures]
+if profile == "paper":
+    sources += [("full size", n, figure_study(n, profile).run()) for n in figures]
 for n, name in [(2, "cnn7"), (2, "cifar"), (4, "cnn7"), (6, "cnn7")]:
     sources.append(("CNN", n, load_recorded(f"figure_{n:02}_{name}")))
 sources.sort(key=lambda source: source[0])
@@ -210,7 +206,7 @@ chapter.say(
 # ## Limits
 #
 # The step size is the paper's, and is not tuned for each routing: a smaller step would steady uniform routing in
-# rounds, and a larger one would speed it up in time. {doc}`feddes_training` compares methods after tuning. The
+# rounds, and a larger one would speed it up in time. {doc}`async_routing_map` compares methods after tuning. The
 # paper's range may rest on its long CIFAR runs, which we have not made.
 #
 # ## Try it

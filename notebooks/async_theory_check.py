@@ -36,6 +36,7 @@ chapter = Chapter("async-fl", profile, judged=usual and service == "exponential"
 if profile == "smoke":
     delay_rounds, throughput_rounds = min(delay_rounds, 50_000), min(throughput_rounds, 10_000)
 if routing == [0.08, 0.12, 0.15, 0.15, 0.25, 0.25] and len(rates) != 6:
+    fq.ClosedNetwork(rates, "uniform", tasks)  # Refuses impossible rates.
     chapter.say(f"The default routing is for six clients, so these {len(rates)} get uniform routing.")
     routing = "uniform"
 

@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from .._checks import choice, count, number, vector
-from .._files import data_folder
 from ..experiments import Resources, Results, Scenario, Study, figure_study, load_recorded
 from ..experiments.training_run import streams
 from ..intervals import Interval, every
@@ -24,10 +23,9 @@ from .training import describe, judge, seeds_of, show_curves, show_leads
 _EXPONENTIAL_TWINS = {7: (2, 5), 8: (2, 5), 10: (9,), 11: (9,)}
 
 
-def recording(figure: int) -> Results | None:
-    """The runs of ``figure`` at the paper's batch, if they are stored."""
-    path = data_folder() / "curves" / f"figure_{figure:02}_batch512.json"
-    return load_recorded(path) if path.is_file() else None
+def recording(figure: int) -> Results:
+    """The stored runs of ``figure`` at the paper's batch."""
+    return load_recorded(f"figure_{figure:02}_batch512")
 
 
 def live_study(figure: int, profile: str = "laptop") -> Study:
@@ -83,26 +81,17 @@ class TrainingChapter(Chapter):
     def verdicts(self, live: Results) -> None:
         """Show the recording at the paper's batch, and judge the paper on it."""
         stored = recording(self.number)
-        if stored is None:
-            self.say(
-                "**This figure has no recording at batch 512 yet,** so the rows below are for the live runs. "
-                f"`nox -s record -- --only figure_{self.number:02}_batch512` makes it."
-            )
-        else:
-            show_curves(self, self.number, stored, "batch512")
-            show_leads(self, stored)
-        if stored is not None and self.judged:
+        show_curves(self, self.number, stored, "batch512")
+        show_leads(self, stored)
+        if self.judged:
             judge(self, self.number, stored)
             self._law(stored)
-        if stored is None or not self.judged or self.profile == "paper":
+        if not self.judged or self.profile == "paper":
             judge(self, self.number, live)
 
     def batches(self, live: Results, *, draw: bool = False) -> None:
         """Say what the batch changes, if it is all that tells ``live`` from the recording."""
         stored, study = recording(self.number), self._study
-        if stored is None:
-            self.say("The effect of the batch cannot be measured without that recording.")
-            return
         batch = study.panels[0].training.batch_size
         same = figure_study(self.number, batch_size=batch, splits=self.sizes["splits"])
         panels = tuple(replace(panel, seeds=same.panels[0].seeds, seed_values=()) for panel in study.panels)
@@ -147,7 +136,7 @@ class TrainingChapter(Chapter):
 
     def _law(self, stored: Results) -> None:
         """The paper says that the law of task times hardly matters."""
-        twins = [twin for figure in _EXPONENTIAL_TWINS.get(self.number, ()) if (twin := recording(figure))]
+        twins = [recording(figure) for figure in _EXPONENTIAL_TWINS.get(self.number, ())]
         if not twins:
             return
         leader = leader_of(stored)
@@ -190,7 +179,7 @@ def _sizes(study: Study) -> dict[str, Any]:
 
 def _study(figure: int, given: Mapping[str, Any]) -> Study:
     """The study that the parameters describe. Its data is split once, to refuse what cannot be."""
-    from ..learning import MODELS
+    from ..learning import DATASETS, MODELS
 
     usual = live_study(figure)
     # papermill's cell tells `rounds=3000`, given with another profile, from the same value left alone.
@@ -204,6 +193,9 @@ def _study(figure: int, given: Mapping[str, Any]) -> Study:
         sizes["length"] = count("rounds", length) if usual.axis == "rounds" else number("horizon", length)
     sizes.pop("horizon", None)
     choice("model", sizes.get("model") or "perceptron", MODELS)
+    for name in sizes.get("datasets", ()):
+        if not str(name).lower().endswith(".npz"):
+            choice("each of datasets, unless it is an .npz file,", name, DATASETS)
     others = {name: given[name] for name in ("clip", "precision", "concentration", "seed_values")}
     study = figure_study(figure, given["profile"], scenario=_scenario(usual.axis, given), **sizes, **others)
     for panel in study.panels:

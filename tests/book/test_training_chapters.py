@@ -46,6 +46,7 @@ def test_other_settings_are_not_judged(change):
         ({"rounds": -1}, "rounds"),
         ({"constants": [1.0]}, "constants"),
         ({"model": "cnn"}, "model"),
+        ({"datasets": ["mnist"]}, "datasets"),
     ],
 )
 def test_impossible_settings_are_refused_at_once(change, says):
@@ -115,9 +116,9 @@ def test_stored_recordings_are_of_the_studies_that_would_continue_them():
     for name in ("figure_02_cnn7", "figure_04_cnn7"):
         assert record._agrees(load_recorded(name).settings, record.study_of(name, None).settings())
     for figure in FIGURES:
-        if stored := recording(figure):
-            study = figure_study(figure, batch_size=512, seeds=len(stored.seeds))
-            assert record._agrees(stored.settings, study.settings())
+        stored, study = recording(figure), figure_study(figure, batch_size=512, seeds=10)
+        assert record._agrees(stored.settings, study.settings())
+        assert stored.finals().groupby(["split", "routing"]).size().eq(10).all()
 
 
 def test_a_recording_gains_only_the_seeds_that_it_lacks(tmp_path, monkeypatch):
