@@ -1,6 +1,6 @@
 """Make the recorded curves again. It resumes when interrupted.
 
-A figure's batch512 file keeps the seeds that it holds, and gains those that it lacks. Delete it to start afresh.
+A figure's file for a batch keeps the seeds that it holds, and gains those that it lacks. Delete it to start afresh.
 """
 
 import argparse
@@ -29,8 +29,12 @@ CIFAR = (
 )
 #: Rounds, or for Figure 4 units of time. The paper has 3,000, and 30,000 for CIFAR.
 LENGTHS = {"figure_02_cnn7": 3000, "figure_06_cnn7": 3000, "figure_02_cifar": 600, "figure_04_cnn7": 3000}
-#: The perceptron at the paper's batch, on which the figures are judged.
-BATCH512 = {f"figure_{figure:02}_batch512": figure for figure in FIGURES}
+#: The perceptron at the paper's batch, on which the figures are judged, and at the batch of the live runs.
+BATCHES = {
+    f"figure_{figure:02}_batch{batch}": partial(figure_study, figure, batch_size=batch)
+    for batch in (512, 32)
+    for figure in FIGURES
+}
 ATLAS: dict[str, Callable[[], Results]] = {
     "routing_map": atlas.routing_map,
     "tuned_figure_02": partial(atlas.tuned_figure, 2),
@@ -89,13 +93,13 @@ def _save(results: Results, path: Path, source: str) -> None:
 
 @reported
 def main() -> None:
-    names = [*BATCH512, *ATLAS, *LENGTHS]
+    names = [*BATCHES, *ATLAS, *LENGTHS]
     parser = argparse.ArgumentParser(prog="nox -s record --", description=__doc__)
     parser.add_argument("--cifar", type=Path, metavar="FOLDER", help=f"holds {' and '.join(CIFAR_FILES)}")
     parser.add_argument(
         "--only", nargs="+", choices=names, default=names, metavar="NAME", help=", ".join(names)
     )
-    parser.add_argument("--seeds", type=int, default=10, help="for the batch512 files (default: 10)")
+    parser.add_argument("--seeds", type=int, default=10, help="for the perceptron's files (default: 10)")
     parser.add_argument("--out", type=Path, default=data_folder() / "curves", metavar="FOLDER")
     add_resource_options(parser)
     options = parser.parse_args()
@@ -105,10 +109,10 @@ def main() -> None:
     paths = {name: options.out / f"{name}.json" for name in options.only}
     # Seed by seed, so that an interrupted run leaves every figure about equally far.
     for seeds in range(1, count("--seeds", options.seeds) + 1):
-        for name in filter(BATCH512.__contains__, paths):
-            extend(paths[name], partial(figure_study, BATCH512[name], batch_size=512), seeds)
+        for name in filter(BATCHES.__contains__, paths):
+            extend(paths[name], BATCHES[name], seeds)
     for name, path in paths.items():
-        if name in BATCH512:
+        if name in BATCHES:
             print(f"{name} holds {len(load_recorded(path).seeds)} seeds.")
         elif name in ATLAS:
             _save(ATLAS[name](), path, BUNDLED)

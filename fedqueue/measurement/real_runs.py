@@ -50,9 +50,10 @@ class Trace:
 def load_trace(case: str, strategy: str, repeat: int = 1) -> Trace:
     """A recorded run, such as ``load_trace("medium", "FedAvg")``."""
     folder = data_folder() / "traces"
-    name = choice(
-        "trace", f"{case}-{strategy.lower()}-{repeat}", sorted(path.stem for path in folder.glob("*.json"))
-    )
+    run, names = f"{case}-{strategy.lower()}-", sorted(path.stem for path in folder.glob("*.json"))
+    if repeats := [name.removeprefix(run) for name in names if name.startswith(run)]:
+        choice("repeat", str(repeat), repeats)
+    name = choice("trace", f"{run}{repeat}", names)
     settings = json.loads((folder / f"{name}.json").read_text(encoding="utf-8"))
     if settings.get("format") != _FORMAT:
         raise ValueError(f"{name}.json is not in the format {_FORMAT!r}")
