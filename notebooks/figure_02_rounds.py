@@ -172,7 +172,7 @@ chapter.verdicts(results)
 # grows, and one that comes from staleness stays.
 
 # %% tags=["hide-input"]
-chapter.batches(results, draw=True)
+chapter.batches(draw=True)
 
 # %% [markdown]
 # ## With the paper's own networks

@@ -148,7 +148,7 @@ chapter.verdicts(results)
 # that comes from a client's data being unlike the rest.
 
 # %% tags=["hide-input"]
-chapter.batches(results, draw=True)
+chapter.batches(draw=True)
 
 # %% [markdown]
 # ## Rounds completed

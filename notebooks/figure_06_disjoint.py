@@ -112,7 +112,7 @@ chapter.curves(results)
 
 # %% tags=["hide-input"]
 chapter.verdicts(results)
-chapter.batches(results)
+chapter.batches()
 
 # %% [markdown]
 # ## With the paper's own network

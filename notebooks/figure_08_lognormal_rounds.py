@@ -121,7 +121,7 @@ chapter.curves(results)
 
 # %% tags=["hide-input"]
 chapter.verdicts(results)
-chapter.batches(results)
+chapter.batches()
 
 # %% [markdown]
 # ## Limits

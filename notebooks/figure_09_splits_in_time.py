@@ -21,7 +21,7 @@ seed_values = []  # If given, these replace `seeds`.
 # Another profile resizes the rest, unless you give them. 0 or empty is the profile's.
 datasets = ["fashion-mnist-subset"]
 model = "perceptron"
-splits = ["homogeneous", "dirichlet", "labels"]  # homogeneous, dirichlet, labels, sorted
+splits = ["homogeneous", "dirichlet", "labels"]  # There is also sorted.
 labels_per_client = 3
 batch_size = 32
 horizon = 3000.0
@@ -128,7 +128,7 @@ chapter.curves(results)
 
 # %% tags=["hide-input"]
 chapter.verdicts(results)
-chapter.batches(results, draw=True)
+chapter.batches(draw=True)
 
 # %% [markdown]
 # ## Limits

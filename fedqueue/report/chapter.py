@@ -59,9 +59,8 @@ class Chapter:
         specs = formats or {}
         cells = {name: [_cell(value, specs.get(name), digits) for value in frame[name]] for name in frame}
         text = pd.DataFrame(cells)
-        markup = text.to_html(index=False, border=0, classes="table", justify="left").replace(
-            "dataframe ", ""
-        )
+        markup = text.to_html(index=False, border=0, classes="table", justify="left")
+        markup = markup.replace("dataframe ", "", 1).replace(" ± ", "&nbsp;±&nbsp;")
         # MathJax would read a dollar sign in a user's name.
         markup = f'<div class="fq-table tex2jax_ignore mathjax_ignore">{markup}</div>'
         _show({"text/html": markup, "text/plain": text.to_string(index=False)}, {"kind": "table"})

@@ -20,8 +20,8 @@ _TESTS: dict[str, tuple[str, Callable[[Interval], Outcome]]] = {
     "larger": ("is above 1", lambda ratio: ratio.above(1)),
 }
 _MEASURES = {
-    "final": "lead in final accuracy",
-    "area": "lead in area under the accuracy curve",
+    "final": "lead of the optimised routing in final accuracy",
+    "area": "lead of the optimised routing in area under the accuracy curve",
     "spread": "ratio of the spreads of the loss",
 }
 
@@ -109,7 +109,7 @@ class Finding:
         verdicts = f"; {tally(outcomes)}" + f" (refuted against {'; '.join(against)})" * bool(against)
         return {
             "says": self.says,
-            "measured": f"{what} {span or 'unknown'}{verdicts if judged else ''}",
+            "measured": f"{what}: {span or 'unknown'}{verdicts if judged else ''}",
             "judged": judged,
             "test": f"every interval for the {what} {_TESTS[self.expected][0]}",
             "holds": every(outcomes),

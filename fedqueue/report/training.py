@@ -116,7 +116,7 @@ def judge(chapter: Chapter, figure: int, results: Results, *, brief: bool = Fals
     stated = list(findings(figure, results.axis))
     rows: list[dict[str, Any]] = [row for finding in stated if (row := finding.row(results, judged=judged))]
     setup = f"{'Recorded' if results.recorded else 'Live'}: {describe(results)}, {seeds_of(results)}."
-    refuted = [f"*{row['says']}* We find a {row['measured']}." for row in rows if row["holds"] is False]
+    refuted = [f"*{row['says']}* Measured {row['measured']}." for row in rows if row["holds"] is False]
     if brief:
         outcomes = [outcome for each in stated for outcome in each.outcomes(each.intervals(results))]
         whole = {

@@ -23,9 +23,9 @@ from .training import describe, judge, seeds_of, show_curves, show_leads
 _EXPONENTIAL_TWINS = {7: (2, 5), 8: (2, 5), 10: (9,), 11: (9,)}
 
 
-def recording(figure: int) -> Results:
-    """The stored runs of ``figure`` at the paper's batch."""
-    return load_recorded(f"figure_{figure:02}_batch512")
+def recording(figure: int, batch: int = 512) -> Results:
+    """The stored runs of ``figure``, at the paper's batch or at 32."""
+    return load_recorded(f"figure_{figure:02}_batch{batch}")
 
 
 def live_study(figure: int, profile: str = "laptop") -> Study:
@@ -89,41 +89,36 @@ class TrainingChapter(Chapter):
         if not self.judged or self.profile == "paper":
             judge(self, self.number, live)
 
-    def batches(self, live: Results, *, draw: bool = False) -> None:
-        """Say what the batch changes, if it is all that tells ``live`` from the recording."""
-        stored, study = recording(self.number), self._study
-        batch = study.panels[0].training.batch_size
-        same = figure_study(self.number, batch_size=batch, splits=self.sizes["splits"])
-        panels = tuple(replace(panel, seeds=same.panels[0].seeds, seed_values=()) for panel in study.panels)
-        both = pd.DataFrame()
-        if batch != 512 and replace(study, panels=panels) == same:
-            finals = {batch: live.finals()["accuracy"], 512: stored.finals()["accuracy"]}
-            both = pd.concat(finals, axis=1, join="inner").rename_axis(columns="batch")
-        if both.empty:
-            self.say(
-                "The effect of the batch is measured when the live runs and the recording differ in the batch "
-                "alone, as in the default build. That is not so here."
-            )
-            return
-        seeds, means = both.index.unique("seed"), both.groupby(["routing", "seed"], sort=False).mean()
-        changes = (means[512] - means[batch]).groupby("routing", sort=False)
-        gains = {name: Interval.of(change, comparisons=len(changes)) for name, change in changes}
+    def batches(self, *, draw: bool = False) -> None:
+        """Say what the batch changes, from two recordings that differ in nothing else."""
+        stored = {batch: recording(self.number, batch) for batch in (32, 512)}
+        finals = {batch: results.finals()["accuracy"] for batch, results in stored.items()}
+        both = pd.concat(finals, axis=1, join="inner").rename_axis(columns="batch").droplevel("dataset")
         if draw:
             runs = both.stack().rename("accuracy").reset_index()
             self.figure(
                 batch_effect(runs),
                 f"fig-batch-{self.number}",
-                caption=f"Final accuracy of the perceptron at batch {batch} (live) and 512 (recorded), with the same "
-                "schedules, splits and initial weights. Dots are single runs, and lines join the means.",
+                caption="Final accuracy of the perceptron on the bundled Fashion-MNIST subset at batch 32 and 512, "
+                "with the same schedules, splits and initial weights. Dots are recorded runs; lines join the means.",
                 alt="For each split, one line a routing joins its final accuracy at the two batch sizes.",
                 data=runs,
-                seeds=seeds.tolist(),
+                seeds=stored[32].seeds,
+                recorded=f"nox -s record -- --only figure_{self.number:02}_batch32 figure_{self.number:02}_batch512",
             )
-        most = max(gains, key=lambda name: gains[name].mean)
+        means = both.groupby(["routing", "seed"], sort=False).mean()
+        changes = (means[512] - means[32]).groupby("routing", sort=False)
+        gains = {name: Interval.of(change, comparisons=len(changes)) for name, change in changes}
+        leader = leader_of(stored[512])
+        leads = both.xs(leader, level="routing") - both.xs("balanced", level="routing")
+        gaps = leads.groupby("split", sort=False).mean().itertuples()
         self.say(
-            f"**From batch {batch} to 512,** final accuracy changes by: "
+            "**From batch 32 to 512,** final accuracy changes by: "
             + "; ".join(f"{name} {gain:+.3f}" for name, gain in gains.items())
-            + f". These are means over the shared panels and seeds. The largest mean gain is under *{most}*."
+            + f". These are means over the splits, with intervals from {seeds_of(stored[32])} recorded at each batch. "
+            f"The mean lead of *{leader}* over *balanced* goes "
+            + "; ".join(f"from {small:+.3f} to {large:+.3f} ({split})" for split, small, large in gaps)
+            + "."
         )
 
     def own_network(self, name: str, label: str = "cnn") -> None:

@@ -1,5 +1,6 @@
 """The training chapters' parameters, tests and recordings."""
 
+import itertools
 from dataclasses import replace
 from functools import partial
 
@@ -99,24 +100,25 @@ def test_equal_routings_are_not_told_apart(seeds):
     assert ((spread["low"] < 1) & (spread["high"] > 1)).all()
 
 
-def test_the_batch_is_compared_only_when_nothing_else_differs(monkeypatch):
-    live = made_up({"uniform": (0.7, 0), "balanced": (0.5, 0)}, 3, "time")
-    stored = made_up({"uniform": (0.71, 0), "balanced": (0.8, 0)}, 10, "time")
+def test_the_effect_of_the_batch_is_paired_by_seed(monkeypatch):
+    stored = {
+        32: made_up({"H as published": (0.7, 0), "balanced": (0.5, 0)}, 3, "time"),
+        512: made_up({"H as published": (0.71, 0), "balanced": (0.8, 0)}, 10, "time"),
+    }
     shown = []
-    monkeypatch.setattr("fedqueue.report.training_chapter.recording", lambda figure: stored)
+    monkeypatch.setattr("fedqueue.report.training_chapter.recording", lambda figure, batch: stored[batch])
     monkeypatch.setattr("fedqueue.report.chapter._show", lambda bundle, record: shown.append(record))
-    chapter(4)[0].batches(live, draw=True)
+    chapter(4)[0].batches(draw=True)
     assert shown[0]["seeds"] == [0, 1, 2]
-    assert "uniform +0.010 ± 0.000; balanced +0.300 ± 0.000" in shown[-1]["markdown"]
-    chapter(4, tasks=8)[0].batches(live)
-    assert "not so here" in shown[-1]["markdown"]
+    assert "H as published +0.010 ± 0.000; balanced +0.300 ± 0.000" in shown[-1]["markdown"]
+    assert "from +0.200 to -0.090 (homogeneous)" in shown[-1]["markdown"]
 
 
 def test_stored_recordings_are_of_the_studies_that_would_continue_them():
     for name in ("figure_02_cnn7", "figure_04_cnn7"):
         assert record._agrees(load_recorded(name).settings, record.study_of(name, None).settings())
-    for figure in FIGURES:
-        stored, study = recording(figure), figure_study(figure, batch_size=512, seeds=10)
+    for figure, batch in itertools.product(FIGURES, (32, 512)):
+        stored, study = recording(figure, batch), figure_study(figure, batch_size=batch, seeds=10)
         assert record._agrees(stored.settings, study.settings())
         assert stored.finals().groupby(["split", "routing"]).size().eq(10).all()
 
