@@ -43,6 +43,7 @@ sphinx:
           P: '\mathbb{P}'
           Cov: '\operatorname{Cov}'
     myst_heading_anchors: 3
+    napoleon_attr_annotations: false
     napoleon_use_ivar: true
     nb_code_prompt_show: "Show code"
     nb_code_prompt_hide: "Hide code"

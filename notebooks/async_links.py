@@ -272,6 +272,7 @@ chapter.say("The intervals hold together at 95%, over five runs, each without it
 #
 # ## Try it
 #
-# - `nox -s notebook -- async_links distant=4`: with more clients far away, the nearby slow ones get more work.
+# - `nox -s notebook -- async_links distant=4`: with more clients far away, the least $H$ takes so many tasks
+#   that it trains worse than the plan that ignores the links.
 # - `nox -s notebook -- async_links step_size=0.03`: staleness costs more, so the best plans have fewer tasks.
 # - {doc}`../book/howto/plan` does this for your own fleet.

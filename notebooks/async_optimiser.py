@@ -165,7 +165,7 @@ share, timed = optimum.network.routing[0], similar.network("H-optimised")
 slowdown = similar.network("uniform").throughput / optimum.network.throughput
 chapter.say(
     f"Uniform routing gives {plain['uniform']:.3f} and balanced routing {plain['balanced']:.3f}. The descents end "
-    f"between **{min(minima):.5f}**, from favouring client {np.argmin(minima)}, and {max(minima):.3f}, from client "
+    f"between **{min(minima):.5f}**, from favouring client {np.argmin(minima)}, and {max(minima):.5f}, from client "
     f"{np.argmax(minima)}; client 0 is the slowest. The package's search finds {optimum.value:.5f}. Adam, from "
     f"uniform routing, favours client {descent.routings[-1].argmax()} and is at {descent.values[-1]:.3f} after "
     f"{steps:,} steps."

@@ -50,7 +50,8 @@ rows, tails, top = {}, {}, max(level, top_level)
 for degree in range(1, most_choices + 1):
     ring = families.ring(servers, degree, load=load)
     run = fq.simulate_occupancy(ring, events, seed, levels=top, warn=False)
-    tails[degree] = run.to_frame().loc[:top].join(10 ** bounds_table(ring, range(top + 1)))
+    lower = 10 ** bounds_table(ring, range(top + 1))
+    tails[degree] = run.to_frame().loc[:top].join(lower)
     rows[degree] = {
         **vars(fq.occupancy_bounds(ring, level)),
         "tail": run.tail[level],
@@ -93,7 +94,8 @@ chapter.explorer(
 # cannot tell the difference. The bounds can, because $\rho_0$ is the rate of a single dispatcher.
 
 # %%
-splits = {k: families.complete(2, load=load, dispatchers=k) for k in range(1, most_dispatchers + 1)}
+parts = range(1, most_dispatchers + 1)
+splits = {k: families.complete(2, load=load, dispatchers=k) for k in parts}
 common = splits[most_dispatchers].first_level
 rows = {k: bounds_table(g, [common], exact=True) for k, g in splits.items()}
 by_split = pd.concat(rows).droplevel("level")

@@ -79,7 +79,7 @@ network
 # factor by which all arrivals can grow before that set saturates.
 
 # %%
-network.stability_margin, network.limiting_servers
+print(f"margin {network.stability_margin:.3f}, set by {network.limiting_servers}")
 
 # %% [markdown]
 # ## The truth, twice
@@ -91,7 +91,7 @@ network.stability_margin, network.limiting_servers
 exact = fq.exact_occupancy(network, smallest=1e-9)
 top = len(exact.tail) - 1
 simulated = fq.simulate_occupancy(network, events, seed, levels=top)
-exact.mean_tasks, simulated.mean_tasks
+print(f"tasks a server: {exact.mean_tasks:.4f} and {simulated.mean_tasks:.4f}")
 
 # %% tags=["hide-input"]
 figure, (left, right) = subplots(1, 2, width_ratios=[2, 3])

@@ -120,7 +120,7 @@ network = fq.BalancingNetwork(
     service={"a": 2.0, "b": 1.0, "c": 1.0},
 )
 bound = pooled_bound(network, level=2)
-bound.value, bound.sets, bound.loads
+print(f"{bound.value:.3g}, from {bound.sets} at loads {np.round(bound.loads, 2)}")
 
 # %% tags=["hide-input"]
 table = bounds_table(network, range(max(top_level, network.first_level) + 1), exact=True, pooled=True)
@@ -156,7 +156,8 @@ chapter.say(
 # %%
 solved = []
 for k, busiest in enumerate(np.linspace(0.3, 0.7, networks)):
-    g = families.irregular(2 + k % 2, 1 + k % 5, load=busiest, spread=spread, seed=seed + k)
+    shape = 2 + k % 2, 1 + k % 5  # Servers and dispatchers.
+    g = families.irregular(*shape, load=busiest, spread=spread, seed=seed + k)
     levels = range(1, max(g.first_level, 4) + 1)
     solved.append((g, bounds_table(g, levels, exact=True, pooled=True)))
 

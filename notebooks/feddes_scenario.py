@@ -185,8 +185,8 @@ for name, paper in published["simulated"].items():
 chapter.not_run(
     "Section 5.2",
     f"Simulating a run of over 1,000 clients takes {published['cpu'].min():g} to {published['cpu'].max():g} s.",
-    why=f"That is another program on other hardware. Ours took {min(cpu.values()):.2f} to "
-    f"{max(cpu.values()):.2f} s for {clients:,} clients.",
+    why=f"That is another program on other hardware. Ours took {min(cpu.values()):.2g} to "
+    f"{max(cpu.values()):.2g} s for {clients:,} clients.",
 )
 chapter.not_run(
     "Section 5.2",

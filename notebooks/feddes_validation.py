@@ -225,7 +225,8 @@ chapter.claim(
 #
 # - One machine, a small model, runs of about a minute or less, and one test of each case. The machine had
 #   other work during `small` and `medium`.
-# - There is no real network and no training here. {doc}`feddes_links` and {doc}`feddes_transformer` add them.
+# - There is no real network and no training here. Later chapters add {doc}`a link <feddes_links>` and
+#   {doc}`a model <feddes_transformer>`.
 # - APPFL is changed in two more ways: its clients share one channel, and two races between FedCompass's deadlines
 #   and arrivals, which crash or hang a busy server, are closed.
 #

@@ -93,7 +93,7 @@ class Prediction:
         lines += ["", *self.notes, "", "What the logs leave open, and its effect on the duration:"]
         shown = self.doubts[self.doubts[["shorter", "longer"]].max(axis=1) >= _WORTH_SAYING]
         lines += [
-            f"- {name[0].upper()}{name[1:]} (-{shorter:.0%} to +{longer:.0%}). {remedy}"
+            f"- {name[0].upper()}{name[1:]} ({-shorter:z.0%} to +{longer:.0%}). {remedy}"
             for name, shorter, longer, remedy in shown.itertuples()
         ] or [f"- Nothing of {_WORTH_SAYING:.0%} or more."]
         return "\n".join(
