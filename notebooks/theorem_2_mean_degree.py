@@ -7,7 +7,7 @@
 
 # %% tags=["parameters"]
 profile = "laptop"
-arrival = 0.6
+arrival = 0.6  # Above 0.8, the exact solution takes minutes.
 top_level = 10
 networks = 150  # Profiles: a tenth in smoke, 20 times in paper.
 load = 0.5  # Of those random networks.
@@ -26,8 +26,8 @@ from fedqueue.plots.style import BLUE, ORANGE, PURPLE, SKY, legend_below, subplo
 from fedqueue.report import Chapter
 
 count("top_level", top_level, most=40), count("networks", networks), count("seed", seed, least=0)
-if not (0.05 <= arrival <= 0.9 and 0.05 <= load <= 0.9):
-    raise ValueError("arrival and load must lie from 0.05 to 0.9, where these chains can be solved exactly.")
+if not (0.05 <= arrival <= 0.85 and 0.05 <= load <= 0.9):
+    raise ValueError("To be solved exactly, arrival must lie from 0.05 to 0.85, and load from 0.05 to 0.9.")
 chapter = Chapter("lower-bounds", profile, judged=(arrival, load) == (0.6, 0.5))
 networks = chapter.sized(smoke=networks // 10 + 1, laptop=networks, paper=20 * networks)
 
