@@ -163,17 +163,19 @@ def alpha_over(g, degrees):
     return 10 ** (logs[0] - logs[1:])
 
 
-ratio = np.concatenate([alpha_over(g, [random_theta(g) for _ in range(weightings)]) for g in samples])
+# The control needs a graph with β below α, and a small random one seldom has that.
+graphs = [*samples, families.example_two(4, load=loads[1])]
+ratio = np.concatenate([alpha_over(g, [random_theta(g) for _ in range(weightings)]) for g in graphs])
 chapter.claim(
     "Inequality (7)",
     "No weighting θ gives a better bound than α.",
-    measured=f"for {len(ratio):,} random weightings, the bound at α over that at θ is {ratio.min():.4f} to "
-    f"{ratio.max():.2g}",
+    measured=f"for {len(ratio):,} random weightings, on random networks and the second graph of Example 1, "
+    f"the bound at α over that at θ is {ratio.min():.4f} to {ratio.max():.2g}",
     test=f"never below 1, to {ACCURACY:g}",
     holds=holds(ratio),
     control=(
         "the mean degree β, which is no such weighting",
-        holds([alpha_over(g, [g.beta]) for g in samples]),
+        holds([alpha_over(g, [g.beta]) for g in graphs]),
     ),
 )
 
