@@ -38,9 +38,8 @@ def main() -> None:
         if not rows:
             print(f"The group {name} needs a CUDA card, so it was not measured.")
             continue
-        card = f", with {importlib.import_module('torch').cuda.get_device_name()}" if name == "gpu" else ""
         groups[name] = {
-            "hardware": hardware() + card,
+            "hardware": hardware(),
             "versions": versions(*GROUPS[name]),
             "measurements": rows,
         }

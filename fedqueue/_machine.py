@@ -3,6 +3,7 @@
 import math
 import os
 import platform
+import sys
 from collections.abc import Iterator
 from contextlib import suppress
 from importlib import metadata
@@ -10,12 +11,14 @@ from pathlib import Path
 
 
 def hardware() -> str:
-    """Processor, core count and system, in one line."""
+    """Processor, core count and system, and the CUDA card if this process has used one, in one line."""
     processor = platform.processor() or platform.machine()
     with suppress(OSError, StopIteration):
         lines = Path("/proc/cpuinfo").read_text().splitlines()
         processor = next(line.split(":", 1)[1].strip() for line in lines if line.startswith("model name"))
-    return f"{processor}, {os.cpu_count()} cores, {platform.system()} {platform.machine()}"
+    cuda = sys.modules.get("torch.cuda")
+    card = f", with {cuda.get_device_name()}" if cuda and cuda.is_initialized() else ""
+    return f"{processor}, {os.cpu_count()} cores, {platform.system()} {platform.machine()}{card}"
 
 
 def free_memory() -> float:

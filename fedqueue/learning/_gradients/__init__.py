@@ -36,6 +36,6 @@ def gradient_of(
     ):
         if is_plain_perceptron(model.module):
             return PerceptronGradient(model.module, batches, clip)
-        if is_plain_cnn7(model.module, batches.inputs):
+        if labels.is_cpu and is_plain_cnn7(model.module, batches.inputs):
             return Cnn7Gradient(model.module, batches, clip)
     return AutogradGradient(model, batches, clip, seed_step)

@@ -33,7 +33,7 @@ def is_plain_cnn7(module: nn.Module, inputs: Tensor) -> bool:
     return (
         inputs.shape[1:] == (1, _SIDE, _SIDE)
         and [tuple(each.shape) for each in parameters] == [*shapes, (classes, _FEATURES), (classes,)]
-        and all(each.requires_grad and each.is_cpu and each.dtype == torch.float32 for each in parameters)
+        and all(each.requires_grad and each.dtype == torch.float32 for each in parameters)
         and all((c.stride, c.padding, c.dilation, c.groups) == plain_convolution for c in (first, second))
         and (pool.kernel_size, pool.stride, pool.padding, pool.dilation) == (2, 2, 0, 1)
         and (flatten.start_dim, flatten.end_dim) == (1, -1)

@@ -1,16 +1,22 @@
 """The gradient of a stock model as one CUDA graph, so that a step costs one launch instead of hundreds."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import nullcontext
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .autograd import AutogradGradient
+from .cnn7 import is_plain_cnn7
+from .cnn7_products import cnn7_logits, products_as_convolutions
 
 #: From so many rows in a run, the time that ``torch.compile`` saves is likely to exceed the time that it takes.
 ROWS_TO_COMPILE = 10_000_000
+#: In a smaller batch, a few pooling windows that TF32 decides otherwise can fail the comparison.
+_BATCH_FOR_PRODUCTS = 128
 #: How far the graph's gradient may be from the eager one, as a share of it, in TF32 and in bfloat16.
 _TOLERANCE, _HALF_TOLERANCE = 0.03, 0.2
 
@@ -18,14 +24,13 @@ _TOLERANCE, _HALF_TOLERANCE = 0.03, 0.2
 class GraphedGradient:
     """Gathers the batch, augments it and differentiates. Weights and row numbers go in by copy, to fixed places."""
 
-    def __init__(self, eager: AutogradGradient, compiled: bool) -> None:
+    def __init__(self, eager: AutogradGradient, forward: Callable[[Tensor], Tensor]) -> None:
         model, batches = eager.model, eager.batches
         if any(getattr(layer, "momentum", 0) is None for layer in model.module.modules()):
             raise RuntimeError("batch normalisation with momentum=None reads its count of batches on the CPU")
         self._eager, self._indices = eager, [each.clone() for each in batches.indices(0)]
-        # With torch's own random numbers, dropout draws the masks that it would draw eagerly.
-        options = {"dynamic": False, "options": {"fallback_random": True}}
-        forward = torch.compile(model.module, **options) if compiled else model.module  # type: ignore[call-overload]
+        #: Whether the graph holds the 7x7 network's products, which can then score the model too.
+        self.by_products = getattr(forward, "func", None) is cnn7_logits
 
         def differentiate() -> None:
             inputs, targets = batches.gather(*self._indices)
@@ -34,7 +39,13 @@ class GraphedGradient:
                 loss = model.loss(forward(inputs), targets)
             eager.keep(model.gradient_of(loss))
 
-        self._replay = captured(differentiate, model.device)
+        with products_as_convolutions() if self.by_products else nullcontext():
+            self._replay = captured(differentiate, model.device)
+
+    def outputs(self, images: Tensor) -> Tensor:
+        """The logits at the model's weights, by products."""
+        with products_as_convolutions():
+            return cnn7_logits(self._eager.model.module, images)
 
     def measure(self, weights: Tensor, step: int) -> None:
         self._eager.seed_step(step)
@@ -82,22 +93,30 @@ def graphed(eager: Any) -> Any:
         return eager
     chosen: Any = eager
     start, faults = eager.model.weights.clone(), []
-    for compiled in (
-        (True, False) if eager.batches.steps * eager.batches.size >= ROWS_TO_COMPILE else (False,)
-    ):
+    for name, forward in _routes(eager):
         try:
-            graph = GraphedGradient(eager, compiled)
+            graph = GraphedGradient(eager, forward())
             _compare(graph, eager, start)
             chosen = graph
             break
         except Exception as error:
-            faults.append(f"{type(error).__name__}: {error}")
+            faults.append(f"without {name}, and so more slowly. {type(error).__name__}: {error}")
         finally:
             eager.model.weights.copy_(start)
     if faults:
-        lacking = "a CUDA graph" if chosen is eager else "torch.compile"
-        warnings.warn(f"training goes on without {lacking}, and so more slowly. {faults[-1]}", stacklevel=2)
+        warnings.warn(f"training goes on {faults[-1]}", stacklevel=2)
     return chosen
+
+
+def _routes(eager: AutogradGradient) -> Iterator[tuple[str, Callable[[], Any]]]:
+    """The name of each way to compute the outputs, and what makes it, from the fastest."""
+    module, batches = eager.model.module, eager.batches
+    if batches.size >= _BATCH_FOR_PRODUCTS and not eager.model.half and is_plain_cnn7(module, batches.inputs):
+        yield "matrix products for its convolutions", lambda: partial(cnn7_logits, module)
+    elif batches.steps * batches.size >= ROWS_TO_COMPILE:
+        # With torch's own random numbers, dropout draws the masks that it would draw eagerly.
+        yield "torch.compile", lambda: torch.compile(module, dynamic=False, options={"fallback_random": True})
+    yield "a CUDA graph", lambda: module
 
 
 def _compare(graph: GraphedGradient, eager: AutogradGradient, start: Tensor) -> None:

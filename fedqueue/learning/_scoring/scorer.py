@@ -13,6 +13,7 @@ from torch import Tensor
 from ...curve import check_metric_names
 from .._gradients import Gradient
 from .._gradients.cnn7 import Cnn7Gradient
+from .._gradients.cuda_graph import GraphedGradient
 from .._gradients.perceptron import PerceptronGradient
 from .._replay.flat import FlatModel
 from ..data import Data
@@ -50,7 +51,11 @@ class Scorer:
     ) -> None:
         self._model, self._rows, self._metrics = model, data._test, metrics
         self._piece = max(_PIECE // model.outputs_a_row, batch_size)
-        self._forward = gradient.outputs if isinstance(gradient, Cnn7Gradient) else model
+        self._forward: Callable[[Any], Any] = model
+        if isinstance(gradient, Cnn7Gradient) or (
+            isinstance(gradient, GraphedGradient) and gradient.by_products
+        ):
+            self._forward = gradient.outputs
         self._is_built_in = isinstance(gradient, Cnn7Gradient | PerceptronGradient)
         chunk, rows = 4096 if self._is_built_in else 64, self._rows
         if model.device.type != "cpu" and isinstance(rows, TensorRows):
