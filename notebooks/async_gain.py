@@ -25,7 +25,7 @@ from fedqueue.plots.learning import panel_intervals
 from fedqueue.report import Chapter, read_parameters
 from fedqueue.reproduction.async_fl import claims, measures
 from fedqueue.reproduction.async_fl.findings import PUBLISHED, leader_of
-from fedqueue.reproduction.async_fl.recordings import finished, on_cifar, on_datasets, recording
+from fedqueue.reproduction.async_fl.recordings import finished, grey_and_cifar, on_cifar, recording
 from fedqueue.reproduction.async_fl.training import is_the_papers_setting, span
 
 read_parameters()
@@ -48,9 +48,7 @@ from fedqueue.reproduction.async_fl.recordings import most_faithful
 
 runs = [(n, each) for n in FIGURES for each in (most_faithful(n), on_cifar(n)) if each]
 if profile == "paper":
-    kinds = ("fashion-mnist", "kmnist"), ("cifar10", "cifar100")
-    parts = [(n, on_datasets(books_study(n, profile).run(), kind)) for n in FIGURES for kind in kinds]
-    runs = [(n, part) for n, part in parts if part.settings["panels"]]
+    runs = [(n, part) for n in FIGURES for part in grey_and_cifar(books_study(n, profile).run())]
 found = []
 for n, results in runs:
     best = results.summary()["accuracy"].groupby(["dataset", "split"]).max()

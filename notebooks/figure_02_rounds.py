@@ -133,9 +133,9 @@ chapter.timing(networks, schedules)
 # ## Further evidence
 
 # %% [markdown] tags=["fold"]
-# ### The numbers behind Figure 2
+# ### The tests behind Figure 2
 #
-# {ref}`How to read the tables <reading-rankings>`.
+# {ref}`How the book judges Figure 2 <reading-rankings>`.
 
 # %% tags=["hide-input"]
 chapter.evidence()

@@ -38,7 +38,7 @@ labels_per_client = 3
 batch_size = 32
 horizon = 3000.0
 points = 60  # Evaluations a run.
-seeds = 3
+seeds = 1
 
 # %%
 import numpy as np
@@ -53,7 +53,7 @@ from fedqueue.reproduction.async_fl.figure_chapter import FigureChapter
 read_parameters()
 if simulations < 2:
     raise ValueError(f"simulations must be at least 2, got {simulations}")
-chapter = FigureChapter(4, profile)
+chapter = FigureChapter(4, profile, live_seeds=1)
 study = chapter.study(globals())  # from the parameters above
 results = study.run()
 
@@ -122,9 +122,9 @@ chapter.minimum_of_h()
 # ## Further evidence
 
 # %% [markdown] tags=["fold"]
-# ### The numbers behind Figure 4
+# ### The tests behind Figure 4
 #
-# {ref}`How to read the tables <reading-rankings>`.
+# {ref}`How the book judges Figure 4 <reading-rankings>`.
 
 # %% tags=["hide-input"]
 chapter.evidence()
@@ -191,9 +191,9 @@ for name in filter(means.__contains__, in_paper):
 #
 # ## Try it
 #
-# - `nox -s notebook -- figure_04 tasks=8 seeds=1`: the number of tasks that minimises $H$. Its routing makes
+# - `nox -s notebook -- figure_04 tasks=8`: the number of tasks that minimises $H$. Its routing makes
 #   the most rounds, with a step factor as large as balanced routing's, and ends less accurate than the
 #   published one.
-# - `nox -s notebook -- figure_04 "speeds=[0.5, 1]" horizon=200 seeds=1`: with speeds this close, only the
+# - `nox -s notebook -- figure_04 "speeds=[0.5, 1]" horizon=200`: with speeds this close, only the
 #   $G$-optimised routing falls behind.
 # - `nox -s notebook -- figure_04 "datasets=[kmnist]"`: the paper's data, which this downloads.

@@ -34,7 +34,7 @@ labels_per_client = 3
 batch_size = 32
 rounds = 3000
 points = 60  # Evaluations a run.
-seeds = 3
+seeds = 1
 
 # %%
 import pandas as pd
@@ -44,7 +44,7 @@ from fedqueue.report import read_parameters
 from fedqueue.reproduction.async_fl.figure_chapter import FigureChapter
 
 read_parameters()
-chapter = FigureChapter(5, profile)
+chapter = FigureChapter(5, profile, live_seeds=1)
 study = chapter.study(globals())  # from the parameters above
 results = study.run()
 
@@ -100,17 +100,13 @@ table = pd.DataFrame(shares, ["its share of updates", "its share of steps"]).T
 chapter.table(table.rename_axis("routing"), dict.fromkeys(table, ".1%"))
 chapter.say(f"That is client {favourite}, and an equal share would be {1 / len(study.scenario.rates):.1%}.")
 
-# %% [markdown]
-# ## Further evidence
-
 # %% [markdown] tags=["fold"]
-# ### The numbers behind Figure 5
+# ## The tests behind Figure 5
 #
-# {ref}`How to read the tables <reading-rankings>`.
+# {ref}`How the book judges Figure 5 <reading-rankings>`.
 
 # %% tags=["hide-input"]
 chapter.evidence()
-chapter.batches()
 
 # %% [markdown]
 # ## Limits
@@ -120,6 +116,6 @@ chapter.batches()
 #
 # ## Try it
 #
-# - `nox -s notebook -- figure_05 labels_per_client=10 seeds=1`: every client has every label, and the gap
+# - `nox -s notebook -- figure_05 labels_per_client=10`: every client has every label, and the gap
 #   narrows.
 # - `nox -s notebook -- figure_05 "seed_values=[7, 11]"`: two seeds that the build does not train.

@@ -33,15 +33,14 @@ labels_per_client = 1
 batch_size = 32
 rounds = 3000
 points = 60  # Evaluations a run.
-seeds = 3
+seeds = 1
 
 # %%
-
 from fedqueue.report import read_parameters
 from fedqueue.reproduction.async_fl.figure_chapter import FigureChapter
 
 read_parameters()
-chapter = FigureChapter(6, profile)
+chapter = FigureChapter(6, profile, live_seeds=1)
 study = chapter.study(globals())  # from the parameters above
 results = study.run()
 
@@ -71,17 +70,13 @@ chapter.verdict(
 # %% tags=["hide-input"]
 chapter.your_run(study, results)
 
-# %% [markdown]
-# ## Further evidence
-
 # %% [markdown] tags=["fold"]
-# ### The numbers behind Figure 6
+# ## The tests behind Figure 6
 #
-# {ref}`How to read the tables <reading-rankings>`.
+# {ref}`How the book judges Figure 6 <reading-rankings>`.
 
 # %% tags=["hide-input"]
 chapter.evidence()
-chapter.batches()
 
 # %% [markdown]
 # ## Limits
@@ -91,6 +86,6 @@ chapter.batches()
 #
 # ## Try it
 #
-# - `nox -s notebook -- figure_06 tasks=10 seeds=1`: shorter queues cure uniform routing, with no optimiser.
-# - `nox -s notebook -- figure_06 rounds=10000 seeds=1`: the plain routings do not catch up by training
+# - `nox -s notebook -- figure_06 tasks=10`: shorter queues cure uniform routing, with no optimiser.
+# - `nox -s notebook -- figure_06 rounds=10000`: the plain routings do not catch up by training
 #   longer.

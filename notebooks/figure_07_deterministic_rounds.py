@@ -34,16 +34,15 @@ labels_per_client = 3
 batch_size = 32
 rounds = 3000
 points = 60  # Evaluations a run.
-seeds = 3
+seeds = 1
 
 # %%
-
 import fedqueue as fq
 from fedqueue.report import read_parameters
 from fedqueue.reproduction.async_fl.figure_chapter import FigureChapter
 
 read_parameters()
-chapter = FigureChapter(7, profile)
+chapter = FigureChapter(7, profile, live_seeds=1)
 study = chapter.study(globals())  # from the parameters above
 results = study.run()
 
@@ -85,17 +84,13 @@ chapter.timing(networks, schedules)
 theory = ", ".join(f"{name} {network.staleness.mean():.1f}" for name, network in networks.items())
 chapter.say(f"With exponential times, the long-run staleness weighted by step would be: {theory}.")
 
-# %% [markdown]
-# ## Further evidence
-
 # %% [markdown] tags=["fold"]
-# ### The numbers behind Figure 7
+# ## The tests behind Figure 7
 #
-# {ref}`How to read the tables <reading-rankings>`.
+# {ref}`How the book judges Figure 7 <reading-rankings>`.
 
 # %% tags=["hide-input"]
 chapter.evidence()
-chapter.batches()
 
 # %% [markdown]
 # ## Limits
@@ -106,5 +101,5 @@ chapter.batches()
 # ## Try it
 #
 # - `nox -s notebook -- figure_07 service=exponential`: the Dirichlet panel of Figure 2, for comparison.
-# - `nox -s notebook -- figure_07 batch_size=128 seeds=1`: less noise and the same staleness. The optimised
+# - `nox -s notebook -- figure_07 batch_size=128`: less noise and the same staleness. The optimised
 #   routing stays ahead.

@@ -42,16 +42,15 @@ labels_per_client = 3
 batch_size = 32
 rounds = 3000
 points = 60  # Evaluations a run.
-seeds = 3
+seeds = 1
 
 # %%
-
 import fedqueue as fq
 from fedqueue.report import read_parameters
 from fedqueue.reproduction.async_fl.figure_chapter import FigureChapter
 
 read_parameters()
-chapter = FigureChapter(8, profile)
+chapter = FigureChapter(8, profile, live_seeds=1)
 study = chapter.study(globals())  # from the parameters above
 results = study.run()
 
@@ -95,17 +94,13 @@ schedules = {name: fq.simulate_network(network, **timing) for name, network in n
 # %% tags=["hide-input"]
 chapter.timing(networks, schedules)
 
-# %% [markdown]
-# ## Further evidence
-
 # %% [markdown] tags=["fold"]
-# ### The numbers behind Figure 8
+# ## The tests behind Figure 8
 #
-# {ref}`How to read the tables <reading-rankings>`.
+# {ref}`How the book judges Figure 8 <reading-rankings>`.
 
 # %% tags=["hide-input"]
 chapter.evidence()
-chapter.batches()
 
 # %% [markdown]
 # ## Limits
@@ -116,6 +111,6 @@ chapter.batches()
 #
 # ## Try it
 #
-# - `nox -s notebook -- figure_08 sigma=2 seeds=1`: heavier tails. The stalest update gets older under every
+# - `nox -s notebook -- figure_08 sigma=2`: heavier tails. The stalest update gets older under every
 #   routing, and yet the plain routings catch up.
-# - `nox -s notebook -- figure_08 clip=1 seeds=1`: clipping shortens the steps, and closes much of the gap.
+# - `nox -s notebook -- figure_08 clip=1`: clipping shortens the steps, and closes much of the gap.

@@ -32,7 +32,7 @@ labels_per_client = 3
 batch_size = 32
 horizon = 3000.0
 points = 60  # Evaluations a run.
-seeds = 3
+seeds = 1
 
 # %%
 import numpy as np
@@ -43,7 +43,7 @@ from fedqueue.report import read_parameters
 from fedqueue.reproduction.async_fl.figure_chapter import FigureChapter
 
 read_parameters()
-chapter = FigureChapter(9, profile)
+chapter = FigureChapter(9, profile, live_seeds=1)
 study = chapter.study(globals())  # from the parameters above
 results = study.run()
 
@@ -104,25 +104,13 @@ chapter.table(
     digits=3,
 )
 
-# %% [markdown]
-# ## The true minimum of H
-#
-# As in {doc}`figure_04_wall_clock`, we also trained with the routing that does minimise $H$.
-
-# %% tags=["hide-input"]
-chapter.minimum_of_h()
-
-# %% [markdown]
-# ## Further evidence
-
 # %% [markdown] tags=["fold"]
-# ### The numbers behind Figure 9
+# ## The tests behind Figure 9
 #
-# {ref}`How to read the tables <reading-rankings>`.
+# {ref}`How the book judges Figure 9 <reading-rankings>`.
 
 # %% tags=["hide-input"]
 chapter.evidence()
-chapter.batches()
 
 # %% [markdown]
 # ## Limits
@@ -133,7 +121,7 @@ chapter.batches()
 #
 # ## Try it
 #
-# - `nox -s notebook -- figure_09 "splits=[labels]" clip=1 seeds=1`: clipping tames the kicks, and balanced
+# - `nox -s notebook -- figure_09 "splits=[labels]" clip=1`: clipping tames the kicks, and balanced
 #   routing recovers.
-# - `nox -s notebook -- figure_09 "splits=[sorted]" seeds=1`: now the slow clients alone hold some classes,
+# - `nox -s notebook -- figure_09 "splits=[sorted]"`: now the slow clients alone hold some classes,
 #   and the routings with the most rounds suffer.

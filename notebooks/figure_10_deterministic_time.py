@@ -32,7 +32,7 @@ labels_per_client = 3
 batch_size = 32
 horizon = 3000.0
 points = 60  # Evaluations a run.
-seeds = 3
+seeds = 1
 
 # %%
 import numpy as np
@@ -43,7 +43,7 @@ from fedqueue.report import read_parameters
 from fedqueue.reproduction.async_fl.figure_chapter import FigureChapter
 
 read_parameters()
-chapter = FigureChapter(10, profile)
+chapter = FigureChapter(10, profile, live_seeds=1)
 study = chapter.study(globals())  # from the parameters above
 results = study.run()
 
@@ -93,25 +93,13 @@ for name, network in networks.items():
 table = pd.DataFrame(pace, ["rounds in theory", "simulated mean", "fewest", "most"]).T
 chapter.table(table.rename_axis("routing"), dict.fromkeys(table, ",.0f"))
 
-# %% [markdown]
-# ## The true minimum of H
-#
-# As in {doc}`figure_04_wall_clock`, we also trained with the routing that does minimise $H$.
-
-# %% tags=["hide-input"]
-chapter.minimum_of_h()
-
-# %% [markdown]
-# ## Further evidence
-
 # %% [markdown] tags=["fold"]
-# ### The numbers behind Figure 10
+# ## The tests behind Figure 10
 #
-# {ref}`How to read the tables <reading-rankings>`.
+# {ref}`How the book judges Figure 10 <reading-rankings>`.
 
 # %% tags=["hide-input"]
 chapter.evidence()
-chapter.batches()
 
 # %% [markdown]
 # ## Limits
@@ -122,7 +110,7 @@ chapter.batches()
 #
 # ## Try it
 #
-# - `nox -s notebook -- figure_10 horizon=500 seeds=1`: a short budget, in which a slow client finishes five
+# - `nox -s notebook -- figure_10 horizon=500`: a short budget, in which a slow client finishes five
 #   tasks at most.
 # - `nox -s notebook -- figure_10 service=exponential`: the Dirichlet panel of Figure 4, with counts nearer to
 #   the theory.

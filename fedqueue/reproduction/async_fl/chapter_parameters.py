@@ -14,19 +14,14 @@ from .grids import figure_study, with_cifar_in_bfloat16
 EXPONENTIAL_TWINS = {7: (2, 5), 8: (2, 5), 10: (9,), 11: (9,)}
 
 
-def live_study(figure: int, profile: str = "laptop") -> Study:
-    """What the chapter for ``figure`` trains if no parameter is changed."""
-    return figure_study(figure, profile, splits=_splits(figure, profile))
+def live_study(figure: int, profile: str = "laptop", seeds: int = 0) -> Study:
+    """What the chapter for ``figure`` trains if no parameter is changed. ``seeds`` is its default on a laptop."""
+    return figure_study(figure, profile, splits=_splits(figure, profile), seeds=seeds * (profile == "laptop"))
 
 
-def study_from(figure: int, values: Mapping[str, Any], given: Collection[str]) -> Study:
+def study_from(figure: int, values: Mapping[str, Any], given: Collection[str], seeds: int = 0) -> Study:
     """The study that a chapter's parameters describe, checked. ``given`` names those that papermill set."""
-    clients, speeds, scale, profile = (
-        values["clients"],
-        values["speeds"],
-        values.get("speed_scale"),
-        values["profile"],
-    )
+    clients, speeds, scale = values["clients"], values["speeds"], values.get("speed_scale")
     check_fleet(clients, speeds, values["constants"], scale)
     if scale is None:
         rates = np.sort(np.resize(speeds, clients))
@@ -37,9 +32,8 @@ def study_from(figure: int, values: Mapping[str, Any], given: Collection[str]) -
         name: values[name]
         for name in ("service", "sigma", "clip", "precision", "concentration", "seed_values")
     }
-    study = figure_study(
-        figure, profile, scenario=system, **options, **chosen_sizes(figure, profile, values, given)
-    )
+    sizes = chosen_sizes(figure, profile := values["profile"], values, given, seeds)
+    study = figure_study(figure, profile, scenario=system, **options, **sizes)
     check_data(study)
     return with_cifar_in_bfloat16(study) if profile == "paper" and "precision" not in given else study
 
@@ -58,14 +52,16 @@ def sizes_of(study: Study) -> dict[str, Any]:
 
 
 def chosen_sizes(
-    figure: int, profile: str, values: Mapping[str, Any], given: Collection[str]
+    figure: int, profile: str, values: Mapping[str, Any], given: Collection[str], seeds: int = 0
 ) -> dict[str, Any]:
     """Arguments for ``figure_study``: the sizes that were changed or ``given``. The profile sets the others."""
     from ...learning import DATASETS, MODELS
 
-    usual = sizes_of(live_study(figure))
+    usual = sizes_of(live_study(figure, seeds=seeds))
     sizes = {name: values[name] for name, size in usual.items() if name in given or values[name] != size}
     sizes.setdefault("splits", _splits(figure, profile))
+    if seeds and profile == "laptop":
+        sizes.setdefault("seeds", seeds)
     if rounds := sizes.pop("rounds", 0):
         sizes["length"] = count("rounds", rounds)
     if horizon := sizes.pop("horizon", 0):

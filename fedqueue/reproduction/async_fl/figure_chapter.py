@@ -17,7 +17,7 @@ from .chapter_parameters import EXPONENTIAL_TWINS, chosen_sizes, live_study, stu
 from .claims import LEVEL, Claim, change_with_the_law
 from .findings import PUBLISHED, leader_of
 from .grids import books_study, figure_study
-from .recordings import finished, most_faithful, on_cifar, on_datasets, only, recording
+from .recordings import finished, grey_and_cifar, most_faithful, on_cifar, only, recording
 from .training import (
     describe,
     enter,
@@ -34,25 +34,26 @@ from .training import (
 class FigureChapter(Chapter):
     """A chapter for one of the paper's training figures. Its verdicts come from recordings.
 
-    With other parameters than its own, it opens on the reader's run, and gives no verdict.
+    With other parameters than its own, it opens on the reader's run, and gives no verdict. ``live_seeds``
+    is the notebook's default for ``seeds``, if that is not the laptop profile's.
 
     Attributes:
         recorded: The most faithful runs that are stored, with the routings of the paper.
         cifar: Those of the figure's CIFAR panels, if we have them.
     """
 
-    def __init__(self, figure: int, profile: str) -> None:
+    def __init__(self, figure: int, profile: str, live_seeds: int = 0) -> None:
         super().__init__("async-fl", profile)
         self.number, self.recorded, self.cifar = figure, most_faithful(figure), on_cifar(figure)
-        self._changed = False
+        self._changed, self._live_seeds = False, live_seeds
         self._readers: Results | None = None
 
     def study(self, parameters: Mapping[str, Any]) -> Study:
         """The runs that a notebook's variables describe. Impossible values are refused before any training."""
         given, figure, profile = given_names(parameters.get("In")), self.number, self.profile
-        study = study_from(figure, parameters, given)
+        study = study_from(figure, parameters, given, self._live_seeds)
         self.judged = study in (
-            live_study(figure, profile),
+            live_study(figure, profile, self._live_seeds),
             figure_study(figure, profile),
             books_study(figure, profile),
         )
@@ -83,7 +84,7 @@ class FigureChapter(Chapter):
         return span(100 * leads.median(axis=1).abs())
 
     def verdict(self, words: str = "") -> None:
-        """Say these ``words`` about the recording, with their table, and enter the claims and the gallery's card."""
+        """Say these ``words`` about the recording, with their table, and enter the gallery's card."""
         if self._readers is not None:
             self.say(
                 "These are your runs, so the paper gets no verdict here. Our recorded figure is further down."
@@ -95,17 +96,6 @@ class FigureChapter(Chapter):
             self.say(f"**{words}**")
             self.card(f"Figure {figure}", words, run_on=run_on(*parts), picture=f"fig-training-{figure}")
         show_leads(self, *parts)
-        for part in parts:
-            judge(self, figure, part)
-        if figure in EXPONENTIAL_TWINS:
-            self._law_of_task_times()
-        if figure == 6 and not self.recorded.metrics:
-            says = "G-optimised routing is not biased to the slowest client's labels."
-            self.not_run("Figure 6", says, why="This recording holds no scores by class.")
-        cifar = [panel for panel in figure_study(figure, "paper").panels if panel.training.augment]
-        if cifar and not self.cifar and self.profile != "paper":
-            why = f"Its {len(cifar)} CIFAR panels need a GPU. The paper profile trains them."
-            self.not_run(f"Figure {figure}", "The same holds on CIFAR.", why=why)
 
     def your_run(self, study: Study, results: Results) -> None:
         """Show whichever of the live and the recorded curves did not open the chapter."""
@@ -113,11 +103,10 @@ class FigureChapter(Chapter):
             self.papers_figure()
             return
         show_curves(self, self.number, results, "live")
-        show_leads(self, results)
         if study in (figure_study(self.number, "paper"), books_study(self.number, "paper")):
-            for datasets in (("fashion-mnist", "kmnist"), ("cifar10", "cifar100")):
-                if (part := on_datasets(results, datasets)).settings["panels"]:
-                    judge(self, self.number, part)
+            show_leads(self, results)
+            for part in grey_and_cifar(results):
+                judge(self, self.number, part)
 
     def timing(self, networks: Mapping[str, ClosedNetwork], schedules: Mapping[str, Schedule]) -> None:
         """Show what each routing's schedule asks of the trainer."""
@@ -139,15 +128,18 @@ class FigureChapter(Chapter):
         )
 
     def evidence(self) -> None:
-        """Show the numbers behind the verdicts, and what the quick default makes of the same comparison."""
-        show_leads(self, self.recorded, *filter(None, [self.cifar]), full=True)
-        quick = only(recording(self.number, 32))
-        self.say(
-            "*Sooner* and *steadier* count the seeds that it wins over the whole run, and by its loss. The stand-in "
-            f"that a build trains is {describe(quick)}. On {seeds_of(quick)} that we recorded, it puts the lead over "
-            f"uniform routing at {self.lead('uniform', results=quick)} points, where the figure has "
-            f"{self.lead('uniform')}."
-        )
+        """Enter the paper's statements in the ledger, and show the numbers behind their verdicts."""
+        figure, parts = self.number, [self.recorded, *filter(None, [self.cifar])]
+        if self._readers is None:
+            for part in parts:
+                judge(self, figure, part)
+            if figure in EXPONENTIAL_TWINS:
+                self._law_of_task_times()
+            cifar = [panel for panel in figure_study(figure, "paper").panels if panel.training.augment]
+            if cifar and not self.cifar and self.profile != "paper":
+                why = f"Its {len(cifar)} CIFAR panels need hours on a GPU. The paper profile trains them."
+                self.not_run(f"Figure {figure}", "The same holds on CIFAR.", why=why)
+        show_leads(self, *parts, full=True)
 
     def minimum_of_h(self) -> None:
         """Set the routing that truly minimises H beside the published one, in the most faithful runs of both."""

@@ -1,6 +1,6 @@
 """The recordings of the training figures: their names, data and seeds, and the one that a figure is drawn from."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -129,8 +129,9 @@ def only(
     return replace(results, frame=frame[frame["split"].isin(splits)] if len(splits) else frame)
 
 
-def on_datasets(results: Results, names: Collection[str]) -> Results:
-    """The panels of these data sets. Those on CIFAR have fewer seeds, so they are judged apart."""
-    panels = [panel for panel in results.settings["panels"] if panel["training"]["dataset"] in names]
-    frame = results.frame[results.frame["dataset"].isin(names)]
-    return replace(results, frame=frame, settings={**results.settings, "panels": panels})
+def grey_and_cifar(results: Results) -> Iterator[Results]:
+    """The panels on grey images, and those on CIFAR, which have fewer seeds and so are judged apart."""
+    for cifar in (False, True):
+        if panels := [each for each in results.settings["panels"] if each["training"]["augment"] == cifar]:
+            frame = results.frame[results.frame["dataset"].str.startswith("cifar") == cifar]
+            yield replace(results, frame=frame, settings={**results.settings, "panels": panels})

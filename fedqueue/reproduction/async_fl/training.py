@@ -108,11 +108,11 @@ def show_the_papers_figure(
     if missing := dict.fromkeys(
         p.training.dataset for p in papers if p.training.augment and p.training.dataset not in shown
     ):
-        note += (
-            f"Its panels on {in_words([_NAMES[name] for name in missing])} are missing, as they need a GPU. "
-        )
+        note += f"Its panels on {in_words([_NAMES[name] for name in missing])} are missing. "
     pixels = "standardised" if ours["training"].get("standardise", True) else "in [0, 1]"
     note += f"The grey images' pixels are {pixels}, and we compute the G-optimised routing ourselves."
+    if "NVIDIA" in (results.recorded or {}).get("hardware", ""):
+        note += " Their runs were made on a GPU, which rounds the factors of products to TF32."
     if results.axis == "time":
         note += " *H as published* is the routing that the paper prints."
     _show(chapter, parts, f"fig-training-{figure}", "", note, figure)
@@ -169,26 +169,24 @@ def show_ranking(chapter: Chapter, figure: int, results: Results) -> None:
 
 
 def show_leads(chapter: Chapter, results: Results, *others: Results, full: bool = False) -> None:
-    """The wins and the median lead of the paper's routing over each rival, and the runs that collapsed."""
-    rows, leader = {}, leader_of(results)
+    """The median lead of the paper's routing over each rival, its wins, and the runs that collapsed."""
+    rows: dict[tuple, dict[str, str]] = {}
     for part in (results, *others):
         finals, lost = measures.final_accuracy(part), measures.collapsed(part).groupby(RUN[:-1]).sum()
-        more = {"sooner": measures.mean_accuracy, "steadier": measures.steadiness} if full else {}
-        further = {name: measures.leads(measure(part), leader) for name, measure in more.items()}
-        for key, leads in (100 * measures.leads(finals, leader)).iterrows():
+        for key, leads in (100 * measures.leads(finals, leader_of(results))).iterrows():
             test = sign_test(leads.dropna())
-            row = {"wins": f"{test.wins} of {leads.count()}", "median lead": f"{test:+.1f}"}
+            wins = f"{test.wins} of {leads.count()}"
             if full:
-                row |= {"p": f"{test.p:.2g}", "mean lead": f"{test.mean:+.1f}"}
-                row |= {"rival's accuracy": f"{finals.xs(key, level=RUN[:-1]).median():.3f}"}
-                row |= {name: str((table.loc[key] > 0).sum()) for name, table in further.items()}
-            rows[key] = row | {"collapsed": f"{lost[*key[:2], leader]} / {lost[key]}"}
-    table = pd.DataFrame.from_dict(rows, orient="index").rename_axis([*PANEL, "rival"])
+                rows[key] = {"wins": wins, "p": f"{test.p:.2g}", "median lead (95% interval)": f"{test:+.1f}"}
+                rows[key]["mean lead"] = f"{test.mean:+.1f}"
+                rows[key]["rival's accuracy"] = f"{finals.xs(key, level=RUN[:-1]).median():.3f}"
+            else:
+                fallen = ", ".join(f"{number} {name}" for name, number in lost[key[:2]].items() if number)
+                row = rows.setdefault(key[:2], {})
+                row[f"lead over {key[2]}"] = f"{test.median:+.1f}, wins {wins}"
+                row["collapsed"] = row.pop("collapsed", fallen or "none")
+    table = pd.DataFrame.from_dict(rows, orient="index").rename_axis([*PANEL, *["rival"] * full])
     chapter.table(table if table.index.levshape[0] > 1 else table.droplevel("dataset"))
-    chapter.say(
-        f"Wins and leads are those of *{leader}*, seed by seed, in points of final accuracy, with a 95% interval if "
-        "there are six seeds or more. Collapsed runs are counted as its own / the rival's."
-    )
 
 
 def judge(chapter: Chapter, figure: int, results: Results, *, brief: bool = False) -> None:
@@ -219,15 +217,17 @@ def enter(
     # A smoke run is over before the first tasks have come back.
     judged = chapter.judged and bool(results.recorded or chapter.profile != "smoke")
     holds, reduced, seeds = claim.outcome(leads), not is_the_papers_setting(figure, results), leads.shape[1]
+    setting = run_on(results) if reduced else "the paper's setting"
     measured = (
-        f"Comparisons: {len(leads)}. Seeds that bear it out in each: {span(seeds_inside(leads, claim.claimed), 'd')} "
-        f"of {seeds}.{more} {'Recorded' if results.recorded else 'Live'}: {run_on(results)}."
+        f"It holds on {span(seeds_inside(leads, claim.claimed), 'd')} of {seeds} seeds"
+        f"{f', in each of {len(leads)} comparisons' * (len(leads) > 1)}.{more} "
+        f"{'Recorded' if results.recorded else 'Live'}: {setting}."
     )
     chapter.claim(
         f"Figure {figure}",
         says,
         measured=measured,
-        test=f"the sign test on paired seeds shows, in every comparison, that {claim.test}",
+        test=f"by the sign test, {claim.test}",
         holds=holds,
         reduced=reduced,
         control=control and (control[0], claim.outcome(control[1])),

@@ -8,6 +8,7 @@ import pytest
 
 from fedqueue.experiments import Results
 from fedqueue.reproduction.async_fl import FIGURES, claims, figure_study, measures
+from fedqueue.reproduction.async_fl.figure_chapter import FigureChapter
 from fedqueue.reproduction.async_fl.findings import findings, leader_of
 from fedqueue.reproduction.async_fl.grids import books_study
 from fedqueue.reproduction.async_fl.recordings import most_faithful, recording
@@ -17,8 +18,13 @@ from scripts import runs
 from scripts.book import execution, parameters
 
 
+def defaults_of(figure):
+    return parameters.defaults(execution.read(execution.find(f"figure_{figure:02}")))
+
+
 def chapter(figure, **given):
-    defaults = parameters.defaults(execution.read(execution.find(f"figure_{figure:02}")))
+    """As a released notebook makes it, whose default is three seeds."""
+    defaults = defaults_of(figure) | {"seeds": 3}
     cell = "# Parameters\n" + "".join(f"{name} = {value!r}\n" for name, value in given.items())
     return TrainingChapter(figure, defaults | given | {"In": [cell]}), defaults
 
@@ -28,6 +34,14 @@ def test_the_defaults_in_sight_are_the_papers_and_are_those_that_run(figure):
     found, defaults = chapter(figure)
     assert found.judged
     assert found.sizes == {name: defaults[name] for name in found.sizes}
+
+
+@pytest.mark.parametrize(("profile", "seeds"), [("laptop", 1), ("smoke", 2), ("paper", 10)])
+def test_a_chapters_one_live_seed_is_left_to_other_profiles_to_resize(monkeypatch, profile, seeds):
+    monkeypatch.setattr("fedqueue.reproduction.async_fl.chapter_parameters.check_data", lambda study: None)
+    found = FigureChapter(6, profile, live_seeds=1)
+    study = found.study(defaults_of(6) | {"profile": profile})
+    assert (found.judged, study.panels[0].seeds) == (True, seeds)
 
 
 def test_a_profile_resizes_only_what_was_not_given():
@@ -170,6 +184,7 @@ def opened(monkeypatch, figure, **given):
     found.opening_figure(live)
     found.verdict("Our words.")
     found.your_run(live_study(figure), live)
+    found.evidence()
     return shown
 
 
