@@ -221,7 +221,7 @@ def test_the_book_asks_for_bfloat16_on_cifar_alone():
 #: What each chapter's words say: the recording, and on how many seeds the paper's routing ends ahead of each rival, in
 #: the fewest and the most of its panels. When a recording replaces one of these, rewrite the words with the row.
 WORDS = {
-    2: ("full", {"uniform": (10, 10), "balanced": (10, 10)}),
+    2: ("paper", {"uniform": (10, 10), "balanced": (10, 10)}),
     4: ("full", {"uniform": (3, 3), "balanced": (3, 3), "G-optimised": (3, 3)}),
     5: ("full", {"uniform": (2, 2), "balanced": (2, 2)}),
     6: ("full", {"uniform": (3, 3), "balanced": (3, 3)}),
