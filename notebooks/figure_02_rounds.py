@@ -1,9 +1,10 @@
 # %% [markdown]
 # # Figure 2: accuracy per round
 #
-# Suppose that updates are what you pay for, as on a metered link. {cite:t}`alahyane2025` claim that the
-# routing which minimises their bound $G$ then learns faster and more steadily than uniform routing (plain
-# AsyncSGD), or than *balanced* routing, which is in proportion to speed.
+# Suppose that updates are what you pay for, as on a metered link. The server's *routing* says how often each client is
+# sent a task. {cite:t}`alahyane2025` claim that their *G-optimised* routing, which minimises their bound $G$ on the
+# error, then learns faster and more steadily than *uniform* routing (plain AsyncSGD), or than *balanced* routing, which
+# is in proportion to speed.
 
 # %% [markdown]
 # ## Run it yourself
@@ -54,6 +55,7 @@ import pandas as pd
 import fedqueue as fq
 from fedqueue.plots.queueing import routing_profiles
 from fedqueue.report import read_parameters
+from fedqueue.reproduction.async_fl.claims import ahead_from
 from fedqueue.reproduction.async_fl.figure_chapter import FigureChapter
 
 read_parameters()
@@ -69,11 +71,14 @@ chapter.opening_figure(results)
 
 # %% tags=["hide-input", "top"]
 chapter.verdict(
-    f"The paper's routing ends ahead on all ten seeds, by {chapter.lead('uniform')} points over uniform routing on "
-    f"Fashion-MNIST, and on all three seeds of CIFAR, by {chapter.lead('uniform', results=chapter.cifar)} points."
+    "Yes: the paper's routing wins on every seed of every panel, and on Fashion-MNIST it leads from round "
+    f"{ahead_from(chapter.recorded):.0f} on and ends {chapter.lead('uniform')} points above uniform routing."
 )
 
 # %% [markdown] tags=["top"]
+# A lead is the median over the seeds, in points of final accuracy. CIFAR has the paper's three seeds, which agree
+# with it but are too few for a test.
+#
 # No routing can make the average update fresher: with $m$ tasks in flight it is $m - 1$ versions stale, by
 # {eq}`little`. What a routing can do is choose who bears that. The optimiser uses one client as a car park.
 # Nearly all tasks wait there, so every other client returns an almost fresh gradient. The parked gradients

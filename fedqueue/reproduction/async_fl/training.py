@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from ...experiments import Results
-from ...experiments.results import PANEL, RUN, SERIES
+from ...experiments.results import RUN, SERIES
 from ...intervals import sign_test
 from ...plots.learning import LOSS_CEILING, learning_curves
 from ...report.chapter import Chapter
@@ -175,7 +175,7 @@ def show_leads(chapter: Chapter, results: Results, *others: Results, full: bool 
         finals, lost = measures.final_accuracy(part), measures.collapsed(part).groupby(RUN[:-1]).sum()
         for key, leads in (100 * measures.leads(finals, leader_of(results))).iterrows():
             test = sign_test(leads.dropna())
-            wins = f"{test.wins} of {leads.count()}"
+            wins = f"{test.wins}\u00a0of\u00a0{leads.count()}"
             if full:
                 rows[key] = {"wins": wins, "p": f"{test.p:.2g}", "median lead (95% interval)": f"{test:+.1f}"}
                 rows[key]["mean lead"] = f"{test.mean:+.1f}"
@@ -185,8 +185,11 @@ def show_leads(chapter: Chapter, results: Results, *others: Results, full: bool 
                 row = rows.setdefault(key[:2], {})
                 row[f"lead over {key[2]}"] = f"{test.median:+.1f}, wins {wins}"
                 row["collapsed"] = row.pop("collapsed", fallen or "none")
-    table = pd.DataFrame.from_dict(rows, orient="index").rename_axis([*PANEL, *["rival"] * full])
-    chapter.table(table if table.index.levshape[0] > 1 else table.droplevel("dataset"))
+    table = pd.DataFrame.from_dict(rows, orient="index").rename_axis(["dataset", "panel", *["rival"] * full])
+    table = table.reset_index()
+    if (datasets := table.pop("dataset")).nunique() > 1:
+        table["panel"] = datasets + ", " + table["panel"]
+    chapter.table(table)
 
 
 def judge(chapter: Chapter, figure: int, results: Results, *, brief: bool = False) -> None:
