@@ -60,8 +60,8 @@ def verdict_badge(verdict: str, stand_in: bool = False) -> str:
     return f'<span class="fq-verdict fq-{verdict.split()[0].rstrip(",")}">{words}</span>'
 
 
-def claim_html(claim: Mapping[str, Any], more: str = "") -> str:
-    """A claim or a hypothesis on one line, which unfolds to its measurement, test and control, and ``more``."""
+def claim_html(claim: Mapping[str, Any], body: str = "") -> str:
+    """A claim or a hypothesis on one line, which unfolds to its measurement, test and control, or to ``body``."""
     control = claim["control"] and f"{claim['control']} ({claim['control_outcome']})"
     lines = {
         "Measured" if claim["test"] else "Why": claim["measured"],
@@ -73,5 +73,5 @@ def claim_html(claim: Mapping[str, Any], more: str = "") -> str:
         f'<details class="fq-claim" data-verdict="{claim["verdict"]}"><summary>'
         f"<b>{html.escape(claim['source'])}.</b> {html.escape(claim['says'])} "
         f"{verdict_badge(claim['verdict'], claim['stand_in'])}</summary>"
-        f"<p>{'<br>'.join(filter(None, [*details, more]))}</p></details>"
+        f"<p>{body or '<br>'.join(details)}</p></details>"
     )

@@ -13,6 +13,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -26,6 +27,14 @@ from . import cache
 from .chapters import Page, markdown_table
 
 _MARKER = re.compile(r"^<!-- (generated|run): (.+?) -->$", re.MULTILINE)
+#: The two forms that most checks of the group "advice" have, each with the columns of its table.
+_FORMS = {
+    r"(.+) at step size (.+) reaches ([\d.]+): (.+) points on the grid's choice, (.+), for (.+) gradients": (
+        "advice|step size|accuracy|lead in points|the grid's choice|cost against the grid's gradients"
+    ),
+    r"(\d+) tasks reach (.+) at step size (.+): (.+) points on the square root of speed\. "
+    r"The unguarded plan reaches (.+)": "tasks|accuracy|step size|lead in points|accuracy unguarded",
+}
 _PACKAGES = "numpy scipy numba pandas matplotlib networkx torch torchvision papermill jupyter-book"
 
 
@@ -127,16 +136,44 @@ def _defined_in(module: Any) -> list[str]:
 
 def benchmarks() -> str:
     """The recorded benchmark figures, each beside its peer's."""
-    from benchmarks.harness import Measurement
-
     parts = []
     for name, group in json.loads((data_folder() / "benchmarks.json").read_bytes())["groups"].items():
-        rows = [("case", "ours", "peer")]
-        for row in (Measurement(**stored) for stored in group["measurements"]):
-            ours = f"{row.seconds:.3g} s" + (f", {row.megabytes:,.0f} MB" if row.megabytes else "")
-            peer = f"{row.peer}: {row.peer_seconds:.3g} s (**{row.ratio_text}**)" if row.peer_seconds else ""
-            rows.append((f"{row.case}<br><small>{row.check}</small>", ours, peer))
         tools = ", ".join(f"{package} {version}" for package, version in group["versions"].items())
         note = f"Recorded with `nox -s bench -- {name}` on {group['hardware']}; {tools}."
-        parts += [f"## {name.capitalize()}", markdown_table(rows, "lll"), f"<small>{note}</small>"]
+        parts += [
+            f"## {name.capitalize()}",
+            *benchmark_tables(group["measurements"]),
+            f"<small>{note}</small>",
+        ]
     return "\n\n".join(parts)
+
+
+def benchmark_tables(stored: Sequence[Mapping[str, Any]]) -> list[str]:
+    """One group's measurements. What several checks say alike is said once: in a numbered note, or a table's header."""
+    from benchmarks.harness import Measurement
+
+    rows, tables = [Measurement(**each) for each in stored], []
+    for form, columns in _FORMS.items():
+        if alike := {row: found.groups() for row in rows if (found := re.fullmatch(form, row.check))}:
+            lines = [(row.case, *cells, f"{row.seconds:.3g}") for row, cells in alike.items()]
+            header = ("case", *columns.split("|"), "seconds")
+            tables.append(markdown_table([header, *lines], "l" * len(header)))
+            rows = [row for row in rows if row not in alike]
+    if not rows:
+        return tables
+
+    checks = [re.split(r"(?<=\.) (?=[A-Z\d])", row.check) for row in rows]
+    uses = Counter(sentence for check in checks for sentence in check if sentence)
+    notes = [sentence for sentence, number in uses.items() if number > 1]
+    lines = [("case", "ours", "peer")]
+    for row, check in zip(rows, checks, strict=True):
+        marks = ",".join(str(notes.index(sentence) + 1) for sentence in check if sentence in notes)
+        own = " ".join(sentence for sentence in check if sentence not in notes)
+        case = (
+            row.case + (f"&nbsp;<sup>{marks}</sup>" if marks else "") + (own and f"<br><small>{own}</small>")
+        )
+        ours = f"{row.seconds:.3g} s" + (f", {row.megabytes:,.0f} MB" if row.megabytes else "")
+        peer = f"{row.peer}: {row.peer_seconds:.3g} s (**{row.ratio_text}**)" if row.peer_seconds else ""
+        lines.append((case, ours, peer))
+    listed = "<br>".join(f"<sup>{number}</sup> {note}" for number, note in enumerate(notes, 1))
+    return [markdown_table(lines, "lll"), *([f"<small>{listed}</small>"] if notes else []), *tables]

@@ -12,7 +12,7 @@ from fedqueue.report.ledger import REFUTED
 from .origin import Origin
 
 _RUN_HEADING = re.compile(r"^## Run it yourself$", re.MULTILINE)
-_STATEMENTS = ("Theorem", "Proposition", "Lemma", "Corollary")
+_STATEMENTS = ("Theorem", "Proposition", "Lemma", "Corollary", "Equation")
 
 
 def insert_command(cells: list[NotebookNode], name: str) -> None:

@@ -1,12 +1,16 @@
 """From an executed chapter to its page, its card, its citation and the notebook to download."""
 
+import json
 import re
 import subprocess
+from collections import Counter
+from urllib.parse import parse_qsl, urlsplit
 
 import nbformat
 import pandas as pd
 import pytest
 import yaml
+from bs4 import BeautifulSoup
 from matplotlib.figure import Figure
 from nbformat.v4 import new_code_cell, new_markdown_cell, new_notebook, new_output
 from packaging.requirements import Requirement
@@ -17,7 +21,7 @@ from fedqueue.report import Chapter
 from fedqueue.report.chapter import RECORD_TYPE
 from fedqueue.report.markup import MACROS
 from scripts import ROOT
-from scripts.book import chapters, citations, execution, gallery, signposts, standalone
+from scripts.book import chapters, citations, execution, gallery, ledger, prose, signposts, standalone
 from scripts.book.origin import LAUNCH_BRANCH, Origin
 
 COMMIT = "0123456789abcdef" * 2 + "01234567"
@@ -116,14 +120,96 @@ def test_a_card_has_a_small_picture_and_the_verdicts_of_its_claims(write, tmp_pa
     markup = gallery.gallery([write(KNOWN)[1]], tmp_path)
     for words in (
         "&lt;i&gt;Mostly.",
-        "reproduced on a stand-in",
-        "differs on a stand-in",
+        "reproduced on a stand-in:&nbsp;2",
+        "differs on a stand-in:&nbsp;1",
         "Run on: a toy",
     ):
         assert words in markup
     assert Image.open(tmp_path / "book/_static/gallery/async-fl-figure-4.png").size == (720, 180)
     with pytest.raises(ValueError, match="fig-b"):
         gallery.gallery([write(KNOWN, "fig-b")[1]], tmp_path)
+
+
+@pytest.fixture
+def cards_and_ledger(monkeypatch, tmp_path):
+    """A function that gives the cards and the ledger's lines of one chapter, from its title and its sources."""
+    records = []
+    monkeypatch.setattr("fedqueue.report.chapter._show", lambda bundle, record: records.append(record))
+    (tmp_path / "book" / "_static").mkdir(parents=True)
+    (tmp_path / "notebooks" / "figures").mkdir(parents=True)
+    Image.new("RGB", (4, 4)).save(tmp_path / "notebooks" / "figures" / "fig-a.png")
+
+    def make(title, cards, claims=()):
+        chapter = Chapter("async-fl", "smoke")
+        for source in cards:
+            chapter.card(source, "Found.", run_on="a toy", picture="fig-a")
+        for paper, source, holds, reduced in claims:
+            Chapter(paper, "smoke").claim(source, "So.", measured="1", test="t", holds=holds, reduced=reduced)
+        records.append({"kind": "figure", "label": "Picture 1", "alt": "Blank"})
+        pages = [chapters.Page("a", title, 0, [record | {"anchor": "fig-a"} for record in records])]
+        page = BeautifulSoup(gallery.gallery(pages, tmp_path) + ledger.claims(pages), "html.parser")
+        return page.select(".fq-card"), page.select(".fq-claim")
+
+    return make
+
+
+def test_a_card_counts_the_lines_that_its_link_leaves_in_the_ledger(cards_and_ledger):
+    claims = [
+        ("async-fl", "Figure 1", True, False),
+        ("async-fl", "Figure 1", True, True),
+        ("async-fl", "Section 3.2 and Figure 1, left", True, True),
+        ("async-fl", "Figure 10", False, True),
+        ("feddes", "Figure 1", None, False),
+        ("async-fl", "Theorem 3.1", True, False),
+        ("async-fl", "Theorem 3.1, equation (9)", False, False),
+    ]
+    cards, lines = cards_and_ledger("A", ["Figure 1", "Equation (9)"], claims)
+    counted = [[badge.text for badge in card.select(".fq-verdict")] for card in cards]
+    assert counted == [["refuted:\xa01"], ["reproduced:\xa01", "reproduced on a stand-in:\xa02"]]
+    for card, badges in zip(cards, counted, strict=True):
+        filters = parse_qsl(urlsplit(card.find_next_sibling("a")["href"]).query)
+        left = [line for line in lines if all(line[f"data-{name}"] == value for name, value in filters)]
+        listed = Counter(line.select_one(".fq-verdict").text for line in left)
+        assert badges == [f"{verdict}:\xa0{number}" for verdict, number in listed.items()]
+
+
+def test_a_chapters_cards_are_in_the_papers_order_and_open_their_figure(cards_and_ledger):
+    cards, _ = cards_and_ledger("A", ["Figure 10", "Figure 2", "Equation (9)", "Abstract", "Figure 2"])
+    names = ["abstract", "equation-9", "figure-2", "figure-2--2", "figure-10"]
+    assert [card["id"] for card in cards] == [f"async-fl-{name}" for name in names]
+    assert {card["href"] for card in cards} == {"../notebooks/a.html#fig-a"}
+
+
+@pytest.mark.parametrize(
+    ("source", "chapter", "title"),
+    [
+        ("Abstract", "Is the gain 10% to 30%?", "Abstract: Is the gain 10% to 30%?"),
+        ("Figure 2", "Figure 2: per round", "Figure 2: per round"),
+        ("Figure 3", "Figures 2 and 3: three ways", "Figure 3: three ways"),
+        ("Figure 4", "Theorem 2: a small degree", "Figure 4, for Theorem 2"),
+        ("Theorem 3.1", "Theorem 3.1 against simulation", "Theorem 3.1 against simulation"),
+        ("Equation (9)", "Theorem 3.1 against simulation", "Equation (9): Theorem 3.1 against simulation"),
+    ],
+)
+def test_a_cards_title_starts_with_its_own_source(cards_and_ledger, source, chapter, title):
+    (card,), _ = cards_and_ledger(chapter, [source])
+    assert card.b.text == title
+
+
+def test_the_benchmarks_page_says_a_repeated_sentence_once():
+    rows = [{"case": case, "seconds": 1, "check": f"Equal logs. Within 1.5% of {case}."} for case in "ab"]
+    table, notes = prose.benchmark_tables(rows)
+    assert "| b&nbsp;<sup>1</sup><br><small>Within 1.5% of b.</small> | 1 s |  |" in table
+    assert notes == "<small><sup>1</sup> Equal logs.</small>"
+
+
+def test_the_benchmarks_page_has_every_recorded_case_and_number():
+    for group in json.loads((ROOT / "data" / "benchmarks.json").read_bytes())["groups"].values():
+        page = "\n".join(prose.benchmark_tables(group["measurements"]))
+        assert "points on the" not in page, "these checks belong in a table's columns"
+        for row in group["measurements"]:
+            assert row["case"] in page
+            assert [number for number in re.findall(r"\d[\d.,]*\d", row["check"]) if number not in page] == []
 
 
 @pytest.mark.parametrize(

@@ -3,6 +3,7 @@
 import json
 import os
 import re
+from collections import Counter
 from functools import cache
 from pathlib import Path
 from urllib.parse import unquote, urlsplit
@@ -16,7 +17,7 @@ from playwright.sync_api import expect
 from scripts import ROOT
 from scripts.book.browser import TIMEOUT, WIDTHS, book_pages, offline_tab, open_page
 from scripts.book.execution import sources
-from scripts.book.ledger import places
+from scripts.book.ledger import place, places
 
 pytestmark = pytest.mark.rendered
 HTML = ROOT / os.environ.get("BOOK_HTML", "_build/laptop/html")
@@ -153,6 +154,27 @@ def test_the_gallery_has_every_figure_and_theorem():
     wanted = [f"async-fl-figure-{k}" for k in range(1, 12)] + [f"lower-bounds-theorem-{k}" for k in (1, 2, 3)]
     assert [name for name in cards if name in wanted] == wanted
     assert [name for name, card in cards.items() if not card.select(".fq-verdict")] == []
+
+
+def test_each_card_counts_what_the_ledger_shows_for_it(tab):
+    for card in parsed(HTML / "book" / "gallery.html").select(".fq-card"):
+        tab.goto(f"{(HTML / 'book').resolve().as_uri()}/{card.find_next_sibling('a')['href']}")
+        expect(tab.locator(".fq-filters output")).to_contain_text("shown")
+        listed = Counter(tab.locator(".fq-claim:visible .fq-verdict").all_inner_texts())
+        counted = {badge.text for badge in card.select(".fq-verdict")}
+        assert counted == {f"{verdict}:\xa0{number}" for verdict, number in listed.items()}
+
+
+@pytest.mark.parametrize(
+    "page",
+    sorted([*HTML.glob("book/howto/*.html"), *HTML.glob("book/reference/*.html")]),
+    ids=lambda path: path.stem,
+)
+def test_the_guides_link_to_the_api(page):
+    names = parsed(page).select("article code.xref[class*=py-]")
+    assert names or page.parent.name == "reference"
+    # Sphinx does not warn of a name that it cannot find.
+    assert [name.text for name in names if name.parent.name != "a"] == []
 
 
 def test_the_ledger_filters_by_paper_and_verdict(tab):
@@ -297,8 +319,8 @@ def test_the_ledger_is_complete(paper, items):
         if claim["paper"] == paper
     ]
     wanted = {f"{kind} {number}" for kind, numbers in items.items() for number in numbers}
-    assert wanted - {claim["source"] for claim in claims} == set()
-    assert {claim["source"] for claim in claims} <= set(places(paper)), "the ledger cannot put these in order"
+    assert wanted - set(map(place, claims)) == set()
+    assert set(map(place, claims)) <= set(places(paper)), "the ledger cannot put these in order"
     assert [claim["link"] for claim in claims if is_broken(HTML / "index.html", claim["link"])] == []
 
 

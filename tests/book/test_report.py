@@ -59,6 +59,17 @@ def test_text_stays_text_and_the_ledger_is_in_the_papers_order(shown):
     assert "<td>17,000</td>" in shown[-1][0]["text/html"]
 
 
+def test_the_ledger_links_to_a_test_and_tells_of_a_control_that_was_not_rejected(shown):
+    for control in (False, None, True):
+        about = {"measured": "1 < 2", "test": "below 2", "holds": True, "control": ("wrong", control)}
+        Chapter("feddes", "smoke").claim("Table 1", "So.", **about)
+    page = ledger.claims([Page("name", "Title", 0, [record | {"anchor": "a"} for _, record in shown])])
+    link = '<a href="../notebooks/name.html#a" title="Title">Test and control</a>'
+    for warning in ("", "The test could not reject its control.<br>", "The control passed the test too.<br>"):
+        assert page.count(f"<p>1 &lt; 2<br>{warning}{link}</p>") == 1
+    assert "<b>Test:</b> below 2<br><b>Control:</b> wrong (rejected)" in shown[0][0]["text/html"]
+
+
 def test_a_figure_carries_its_downloads(shown):
     data = pd.DataFrame({"y": [3]}, index=pd.Index([1], name="x"))
     figure = subplots()[0]
