@@ -119,7 +119,10 @@ def _api(module: str) -> str:
             continue
         value = getattr(package, name)
         if isinstance(value, type):
-            lines.append(f".. autoclass:: {name}\n   :members:")
+            # The fields of a named tuple have only Python's stock docstrings.
+            fields = ", ".join(getattr(value, "_fields", ()))
+            skipped = fields and f"\n   :exclude-members: {fields}"
+            lines.append(f".. autoclass:: {name}\n   :members:{skipped}")
         elif callable(value):
             lines.append(f".. autofunction:: {name}")
         elif isinstance(value, tuple | int | float | str):

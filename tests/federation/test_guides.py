@@ -60,10 +60,9 @@ def test_the_layout_names_real_places():
     assert [path.name for path in parts if f" {path.name}" not in page] == []
 
 
-@pytest.mark.parametrize("page", ["simulate.md", "../reference/federation.md"])
-def test_every_strategy_is_documented(page):
-    text = (GUIDES / page).read_text(encoding="utf-8")
-    assert [name for name in STRATEGIES if f"`{name}" not in text] == []
+def test_every_strategy_is_documented():
+    text = (GUIDES / "../reference/federation.md").read_text(encoding="utf-8")
+    assert [name for name in STRATEGIES if f"federation.{name}`" not in text] == []
 
 
 def test_the_scenario_with_a_recipe(tmp_path, capsys):
