@@ -29,8 +29,8 @@ from .chapters import Page, markdown_table
 _MARKER = re.compile(r"^<!-- (generated|run): (.+?) -->$", re.MULTILINE)
 #: The two forms that most checks of the group "advice" have, each with the columns of its table.
 _FORMS = {
-    r"(.+) at step size (.+) reaches ([\d.]+): (.+) points on the grid's choice, (.+), for (.+) gradients": (
-        "advice|step size|accuracy|lead in points|the grid's choice|cost against the grid's gradients"
+    r"(.+) reaches ([\d.]+): (.+) points on the grid's choice, (.+), for (.+) gradients": (
+        "advice|accuracy|lead in points|grid's choice|gradients, against the grid"
     ),
     r"(\d+) tasks reach (.+) at step size (.+): (.+) points on the square root of speed\. "
     r"The unguarded plan reaches (.+)": "tasks|accuracy|step size|lead in points|accuracy unguarded",
@@ -158,8 +158,10 @@ def benchmark_tables(stored: Sequence[Mapping[str, Any]]) -> list[str]:
     rows, tables = [Measurement(**each) for each in stored], []
     for form, columns in _FORMS.items():
         if alike := {row: found.groups() for row in rows if (found := re.fullmatch(form, row.check))}:
-            lines = [(row.case, *cells, f"{row.seconds:.3g}") for row, cells in alike.items()]
-            header = ("case", *columns.split("|"), "seconds")
+            lines = [
+                (f"{row.case}<br><small>{row.seconds:.3g} s</small>", *cells) for row, cells in alike.items()
+            ]
+            header = ("case", *columns.split("|"))
             tables.append(markdown_table([header, *lines], "l" * len(header)))
             rows = [row for row in rows if row not in alike]
     if not rows:
