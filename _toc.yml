@@ -71,6 +71,8 @@ parts:
       - file: book/reference/glossary
       - file: book/reference/files
       - file: book/reference/federation
+      - file: book/reference/training
+      - file: book/reference/flower
       - file: book/api/index
         sections:
           - file: book/api/queueing
