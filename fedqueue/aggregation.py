@@ -195,8 +195,6 @@ class Momentum(ServerOptimizer):
 
 @dataclass(frozen=True)
 class _Adaptive(ServerOptimizer):
-    """The settings that Adam and Yogi share."""
-
     step: float = 0.003
     beta1: float = 0.9
     beta2: float = 0.99

@@ -39,7 +39,11 @@ class Recipe:
             object.__setattr__(self, "clip", number("clip", self.clip))
         choice("precision", self.precision, ("float32", "bfloat16"))
         object.__setattr__(self, "optimizer", checked_optimizer(self.optimizer))
-        checked_decay(self.decay)
+        decay = self.decay
+        if not (decay is None or callable(decay) or (isinstance(decay, str) and decay == "cosine")):
+            raise ValueError(
+                f'decay must be "cosine" or a function of the version, such as lambda v: 0.99**v; got {decay!r}'
+            )
         if self.shuffle not in (True, False):
             raise ValueError(f"shuffle must be True or False, got {self.shuffle!r}")
 
@@ -136,15 +140,6 @@ def checked_optimizer(optimizer: Any) -> OptimizerFactory | None:
         return NamedOptimizer.of(optimizer)
     except ValueError:
         return optimizer
-
-
-def checked_decay(decay: Any) -> Decay | None:
-    """None, ``"cosine"`` or a function."""
-    if decay is None or callable(decay) or (isinstance(decay, str) and decay == "cosine"):
-        return decay
-    raise ValueError(
-        f'decay must be "cosine" or a function of the version, such as lambda v: 0.99**v; got {decay!r}'
-    )
 
 
 def decay_factor(decay: Decay | None, version: int, time: float, horizon: float | None) -> float:

@@ -1,6 +1,7 @@
 """The argparse options of each subcommand."""
 
 import argparse
+from contextlib import suppress
 from typing import Any
 
 from .._version import __version__
@@ -202,9 +203,7 @@ def whole(text: str) -> int:
     """A whole number, which may be written like 1e7."""
     if text.isdecimal():
         return int(text)
-    try:
+    with suppress(ValueError):
         if float(text).is_integer():
             return int(float(text))
-    except ValueError:
-        pass
     raise argparse.ArgumentTypeError(f"{text!r} is not a whole number")

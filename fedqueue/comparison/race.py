@@ -27,7 +27,7 @@ from ..planning.recommender.candidates import (
 )
 from ..planning.recommender.outlook import Outlook
 from ..planning.recommender.search import DECADE, FIRST_GUESS
-from ..planning.recommender.trials import LADDER, POINTS, Trial, Trials
+from ..planning.recommender.trials import LADDER, POINTS, Trial, Trials, nearest_step
 from ..planning.recommender.validation import Validation
 from .result import Race
 
@@ -100,7 +100,8 @@ def compare(
         if len(schedule := timing(fleet, entry.strategy, horizon, tuning_seeds[0])):
             outlook = Outlook.of(schedule, Average(), validation.shares)
             server_step = first_server_step(entry.strategy, outlook, own=False) if entry.is_usual else 0.0
-            starts.append(Trial(key, trials.nearest(FIRST_GUESS * outlook.scale), server_step=server_step))
+            step_size = nearest_step(FIRST_GUESS * outlook.scale, trials.ladder)
+            starts.append(Trial(key, step_size, server_step=server_step))
     if idle := [name for name in methods if all(entries[start.label].method != name for start in starts)]:
         raise ValueError(f"{idle[0]} makes no update within the horizon of {horizon:g} s")
     _climb(trials, starts, fixed)

@@ -33,12 +33,10 @@ class Resource:
         self._booked = float("inf")
 
     def start(self, time: float, size: float, limit: float, cargo: Any, branch: int) -> None:
-        """See :meth:`SharedLink.start`."""
         self._link.start(time, size, limit, cargo, branch)
         self._book()
 
     def withdraw(self, time: float, cargo: Any) -> float:
-        """See :meth:`SharedLink.withdraw`."""
         left = self._link.withdraw(time, cargo)
         self._book()
         return left

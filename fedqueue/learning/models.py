@@ -13,10 +13,6 @@ from ._gradients.fourier import FourierConv2d
 from ._gradients.perceptron import Perceptron
 
 
-def _perceptron(shape: Sequence[int], classes: int) -> nn.Module:
-    return Perceptron(math.prod(shape), classes)
-
-
 def _cnn7(shape: Sequence[int], classes: int) -> nn.Sequential:
     channels, height, width = _image_shape(shape, smallest=14)
     return nn.Sequential(
@@ -52,7 +48,7 @@ def _image_shape(shape: Sequence[int], smallest: int) -> Sequence[int]:
 
 
 _BUILDERS: dict[str, Callable[[Sequence[int], int], nn.Module]] = {
-    "perceptron": _perceptron,
+    "perceptron": lambda shape, classes: Perceptron(math.prod(shape), classes),
     "cnn7": _cnn7,
     "cifar-cnn": _cifar_cnn,
     "cifar-cnn-relu": partial(_cifar_cnn, relu=True),

@@ -51,7 +51,7 @@ def read_network(
             return _from_table(listed, rates, repeats=True)
         if "not a table" in error.cause:  # The table reader's advice is about timings.
             cause = "this is not a table with a header, an edge list, Matrix Market or GraphML"
-            raise InputError(path, None, f"{cause}; book/howto/bounds.md describes them") from None
+            raise InputError(path, None, f"{cause}; book/reference/files.md describes them") from None
         raise
     return _from_table(_without_comments(table), rates, repeats=False)
 

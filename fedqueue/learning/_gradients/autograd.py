@@ -11,8 +11,6 @@ from ..data.batches import Batches
 
 @dataclass
 class AutogradGradient:
-    """The gradient of any module and loss."""
-
     model: FlatModel
     batches: Batches
     clip: float | None

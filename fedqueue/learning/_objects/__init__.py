@@ -4,17 +4,8 @@ It lends them out and restores them, copies them, and identifies them. An object
 with the cause.
 """
 
-from .copies import copied
 from .fingerprints import UnidentifiableError, fingerprint
 from .isolation import isolated, without_logged_entries
-from .lending import is_stock, lent
+from .lending import lent
 
-__all__ = [
-    "UnidentifiableError",
-    "copied",
-    "fingerprint",
-    "is_stock",
-    "isolated",
-    "lent",
-    "without_logged_entries",
-]
+__all__ = ["UnidentifiableError", "fingerprint", "isolated", "lent", "without_logged_entries"]

@@ -78,7 +78,6 @@ class ModelAndLoss:
         return each(send, inputs)
 
     def sent_targets(self, targets: Tensor) -> Tensor:
-        """The same for targets."""
         return targets.to(self.dtype if targets.is_floating_point() else targets.dtype).to(self.device)
 
     @contextmanager

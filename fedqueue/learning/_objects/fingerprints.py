@@ -7,7 +7,6 @@ import hashlib
 import io
 import sys
 import weakref
-from collections.abc import Iterable
 from copyreg import dispatch_table
 from functools import cached_property
 from types import CodeType, FunctionType, MappingProxyType, MethodType, ModuleType
@@ -16,6 +15,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.utils.hooks import RemovableHandle
 
 from .dependencies import environment_variables, file_hashes, imported_modules, operations, release
 from .references import ATOMS, cells_of, globals_of, instructions, is_users, members_of
@@ -89,14 +89,11 @@ class _Hasher:
         self._seen[key] = len(self._seen), thing
         return True
 
-    def _add_items(self, items: Iterable[tuple[Any, Any]]) -> None:
-        self.add(tuple(items))
-
     def _add_object(self, thing: Any) -> None:
         if type(thing) is list:
             self.add("list", tuple(thing))
         elif type(thing) in (dict, MappingProxyType):
-            self._add_items(thing.items())
+            self.add(tuple(thing.items()))
         elif isinstance(thing, Tensor):
             self._add_tensor(thing)
         elif isinstance(thing, np.ndarray) and not isinstance(thing, np.ma.MaskedArray):
@@ -155,13 +152,13 @@ class _Hasher:
             if dynamic := set(_DYNAMIC) & set(instructions(code, "LOAD_GLOBAL")) - set(function.__globals__):
                 raise UnidentifiableError(f"{min(dynamic)}() in {function.__qualname__}")
             self.add(code, imported_modules(function), environment_variables(code), file_hashes(function))
-            self._add_items(globals_of(function).items())
+            self.add(tuple(globals_of(function).items()))
         else:
             home = function.__globals__.get("__name__") or function.__module__
             self._text(code.co_qualname, self._library(home, code.co_firstlineno))
             if _is_importable(function) and not hasattr(function, "__wrapped__"):
                 return
-        self._add_items((name, cell.cell_contents) for name, cell in cells_of(function).items())
+        self.add(tuple((name, cell.cell_contents) for name, cell in cells_of(function).items()))
         self.add(function.__defaults__, dict(function.__kwdefaults__ or {}), dict(vars(function)))
 
     def _add_class(self, kind: type) -> None:
@@ -178,6 +175,7 @@ class _Hasher:
         self.add(bases, tuple(members))
 
     def _add_other(self, thing: Any) -> None:
+        is_stream = isinstance(thing, io.TextIOBase)
         if isinstance(thing, staticmethod | classmethod):
             self.add(type(thing), thing.__func__)
         elif isinstance(thing, property):
@@ -188,9 +186,8 @@ class _Hasher:
             self.add("weak", thing())
         elif isinstance(thing, torch.jit.ScriptFunction):
             self.add(thing.save_to_buffer(_extra_files={}))
-        elif isinstance(thing, torch.utils.hooks.RemovableHandle | io.TextIOBase) and _cannot_affect_a_result(
-            thing
-        ):
+        elif isinstance(thing, RemovableHandle) or (is_stream and (thing.closed or not thing.readable())):
+            # Neither a hook's handle nor a stream that is only written to can affect a result.
             self._text(type(thing).__name__)
         elif hasattr(type(thing), "cache_info") and hasattr(thing, "__wrapped__"):
             self.add(thing.__wrapped__)
@@ -213,11 +210,6 @@ class _Hasher:
         build, arguments, state, entries, items = (*parts, None, None, None)[:5]
         self.add(type(thing), build, arguments, tuple(entries or ()), tuple(items or ()))
         self.add(tuple(state.items()) if type(state) is dict else state)
-
-
-def _cannot_affect_a_result(thing: Any) -> bool:
-    """True of a hook's handle, and of a stream that is only written to."""
-    return not isinstance(thing, io.TextIOBase) or thing.closed or not thing.readable()
 
 
 def _is_patch(member: Any) -> bool:

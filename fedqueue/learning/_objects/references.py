@@ -4,6 +4,7 @@ import dis
 import sys
 import sysconfig
 from collections import OrderedDict, deque
+from contextlib import suppress
 from functools import lru_cache, partial
 from pathlib import Path
 from types import CodeType, FunctionType, MemberDescriptorType, MethodType, ModuleType, SimpleNamespace
@@ -70,11 +71,9 @@ def cells_of(function: FunctionType) -> dict[str, Any]:
     """The cells of its closure that hold a value, by name."""
     cells = {}
     for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
-        try:
+        with suppress(ValueError):
             _ = cell.cell_contents
-        except ValueError:
-            continue
-        cells[name] = cell
+            cells[name] = cell
     return cells
 
 

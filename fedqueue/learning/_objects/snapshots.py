@@ -48,8 +48,8 @@ class Snapshot:
                     self._keep_variables(thing)
             elif isinstance(thing, type):
                 self._keep_attributes(thing, *(members_of(thing) if everything and is_users(thing) else ()))
-            else:
-                self._keep_generator(thing)
+            elif found := generator_state(thing):
+                self._steps.append(partial(_rewind, *found))
 
     def restore(self) -> bool:
         """Put everything back, and say whether anything had changed."""
@@ -72,10 +72,6 @@ class Snapshot:
             self._keep_attributes(cell, "cell_contents")
         for name, value in globals_of(function).items():
             self._steps.append(partial(_reset_global, function.__globals__, name, value))
-
-    def _keep_generator(self, thing: Any) -> None:
-        if found := generator_state(thing):
-            self._steps.append(partial(_rewind, *found))
 
     def _keep_array(self, array: Any, is_state: bool) -> None:
         if isinstance(array, np.ndarray):

@@ -53,7 +53,6 @@ class TorchSteps:
     randomness: Randomness
 
     def add_change(self, total: Tensor, factor: float, received: Tensor, steps: range, size: float) -> None:
-        """As for :class:`FlatSteps`."""
         model, recipe = self.model, self.recipe
         model.load(received)
         self.randomness.seed_job(steps[0])

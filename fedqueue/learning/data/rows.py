@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, IterableDataset
 
 from ..device import same_randomness_after, seed_everything
-from .tensors import Inputs, as_inputs, as_numbers, take
+from .tensors import Inputs, as_inputs, as_numbers, each
 
 #: The rows that a pass over a ``Dataset`` holds at once.
 _CHUNK = 64
@@ -30,7 +30,7 @@ class TensorRows:
 
     def read(self, rows: Any) -> tuple[Inputs, Tensor]:
         """The inputs and targets of an array of row numbers, or of a slice."""
-        return take(self.inputs, rows), self.targets[rows]
+        return each(lambda tensor: tensor[rows], self.inputs), self.targets[rows]
 
     def known_targets(self) -> Tensor:
         """Those that are cheap to check: all."""

@@ -21,11 +21,6 @@ def each(change: Callable[[Tensor], Any], inputs: Inputs) -> Any:
     return change(inputs)
 
 
-def take(inputs: Inputs, rows: Any) -> Inputs:
-    """Some rows of the inputs."""
-    return each(lambda tensor: tensor[rows], inputs)
-
-
 def leaves(outputs: Any) -> list[Any]:
     """What a model's outputs hold, out of any tuples, lists and dicts."""
     return pytree.tree_leaves(outputs)
@@ -52,7 +47,6 @@ def detached(outputs: Any) -> Any:
 
 
 def on_cpu(outputs: Any) -> Any:
-    """The outputs on the CPU."""
     return pytree.tree_map_only(Tensor, Tensor.cpu, outputs)
 
 

@@ -1,12 +1,11 @@
 """The notes of a prediction: what it found in its logs, and what it assumed."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 
 from ...federation import FedCompass, Strategy
-from .evidence import Evidence
 from .uncertainty import FleetEstimate
 
 
@@ -31,7 +30,8 @@ def findings(estimate: FleetEstimate, strategy: Strategy, clients: int) -> Itera
     at_target = f", and {_ms(target)} with {clients:,} ({how})" * (clients != base.clients)
     yield f"An update costs the server {_ms(work)} with {base.clients:,} clients{at_target}."
     if estimate.step_time is None:
-        yield f"The clients are taken to be copies of the {len(training.step_time):,} in {_listed(training.logs)}."
+        source = training.logs[0].label + f" and {len(training.logs) - 1} more" * (len(training.logs) > 1)
+        yield f"The clients are taken to be copies of the {len(training.step_time):,} in {source}."
     if training.cores < math.inf:
         yield f"All the clients share {training.cores:g} core{'s' * (training.cores != 1)}, however many they are."
     elif clients > training.logs[0].clients:
@@ -62,10 +62,6 @@ def findings(estimate: FleetEstimate, strategy: Strategy, clients: int) -> Itera
         yield f"The logs record up to {logged.max()} steps, and the strategy has max_steps={strategy.max_steps}."
     if (each := len(training.factors) / len(training.step_time)) < 4:
         yield f"The logs are short, with {each:.2g} updates a client; 10 would be better."
-
-
-def _listed(logs: Sequence[Evidence]) -> str:
-    return logs[0].label + f" and {len(logs) - 1} more" * (len(logs) > 1)
 
 
 def _ms(seconds: float) -> str:

@@ -10,7 +10,7 @@ import numpy as np
 
 from .candidates import LOCAL_STEPS
 from .outlook import Outlook
-from .trials import POINTS, SHORT, Trial, Trials
+from .trials import POINTS, SHORT, Trial, Trials, nearest_step
 
 # The share of the budget that may be spent by the end of each stage. A stage leaves what it saves to the next.
 # Challengers enlarge the budget, and the shares of these first stages are then of the budget without them.
@@ -206,7 +206,7 @@ class Search(Trials):
 
     def _first_guess(self, label: str, sgd_step: float) -> Trial:
         """A full replay, at plain SGD's step size corrected for the candidate's staleness and local steps."""
-        step_size = self.nearest(sgd_step * self.outlooks[label].scale)
+        step_size = nearest_step(sgd_step * self.outlooks[label].scale, self.ladder)
         return Trial(label, step_size, server_step=self.server_steps.get(label, 0.0))
 
     def _prospects(self, labels: Sequence[str]) -> list[Trial]:

@@ -112,10 +112,6 @@ class Trials:
                 found += beside(trial, "step_size", self.ladder)
         return found
 
-    def nearest(self, step_size: float) -> float:
-        """The nearest step size on the ladder."""
-        return nearest_step(step_size, self.ladder)
-
     def fits(self, trials: Iterable[Trial], limit: float) -> bool:
         """Whether these and all earlier trials together cost at most this share of the budget."""
         return sum(self.prepare(trial).gradients for trial in {*self.scores, *trials}) <= limit * self.budget
