@@ -1,13 +1,12 @@
 # %% [markdown]
 # # Do the bounds hold, and do they guide?
 #
-# {cite:t}`alahyane2025` choose a routing by minimising a bound, $G$ or $H$. That raises two questions. Is the
-# bound true? And since their experiments use steps far too large for its proof, does a smaller bound still
-# mean a smaller error there? A neural network cannot tell us, because nobody knows its constants. So we train
-# on problems whose constants are known exactly.
+# {cite:t}`alahyane2025` choose a routing by minimising a bound, $G$ or $H$. Is the bound true? And at their step size,
+# which is far too large for its proof, does a smaller bound mean a smaller error? Nobody knows a neural network's
+# constants, so we train on problems whose constants are exact.
 
-# %% [markdown] tags=["fold"]
-# ### The parameters of this chapter
+# %% [markdown]
+# ## Run it yourself
 
 # %% tags=["parameters"]
 profile = "laptop"
@@ -20,7 +19,7 @@ gap_per_round = 15.0
 rates = [0.5, 0.8, 1.0, 1.5, 2.0, 4.0]
 task_counts = [1, 4, 16, 64]
 step_fractions = [0.03, 0.2, 0.99]
-rounds = 20_000
+rounds = 10_000
 decays = [0.25, 0.5, 0.75]
 decay_tasks = 4
 decay_rounds = [4_000, 16_000, 64_000]
@@ -77,10 +76,8 @@ if profile == "smoke":
 colors = ROUTING_COLORS | {"half to the slowest": BLACK}
 
 # %% [markdown]
-# ## The algorithm
-#
-# Timing never depends on gradients, so the queues can be simulated first. That gives a **schedule**: for each
-# round, the client that reports, and the version of the model that it was sent. Training is then this loop.
+# Given a schedule of who reports when, training is this loop. A test requires the same weights from it as
+# from `fq.learning.train` and from the compiled loop that runs below.
 
 
 # %%
@@ -98,19 +95,14 @@ def generalized_async_sgd(weights, gradient, schedule, routing, step_size):
 
 
 # %% [markdown]
-# A test reads these lines from this page's source, and requires the same weights from them as from `fq.learning.train`,
-# which trains the book's neural networks, and from the compiled loop that runs below.
-#
-# ## A problem with known constants
-#
 # Give every client the same bowl, centred on a point $c_i$ of its own, and add Gaussian noise to its gradients:
 #
 # $$
 # f_i(w) = \tfrac{1}{2} \sum_k h_k (w_k - c_{ik})^2, \qquad \E \|\text{noise}\|^2 = \sigma^2.
 # $$ (quadratic)
 #
-# Then $L$ is the largest curvature $h_k$. Two clients' gradients differ by the same vector at every $w$, so $M$
-# is exact too, and the starting point sets $A$. Every assumption of {doc}`../book/model` holds, with no slack.
+# Then $L$ is the largest $h_k$, the centres set $M$, and the start sets $A$. Every assumption of {doc}`../book/model`
+# holds, with no slack.
 
 
 # %%
@@ -143,24 +135,21 @@ error = problem.squared_gradient(versions).mean()
 print(f"mean squared gradient {error:,.0f}, against 8 G = {8 * bound:,.0f}")
 
 # %% [markdown]
-# ## Are the bounds true?
-#
-# For step sizes below a limit $\eta_{\max}$, with $\bar\tau_t$ the mean duration of round $t$, the paper says
+# With $\bar\tau_t$ the mean duration of round $t$, the paper says
 #
 # $$
 # \frac{1}{T + 1} \sum_{t=0}^T \E \|\nabla f(w_t)\|^2 \le 8G, \qquad
 # \frac{1}{T + 1} \sum_{t=0}^T \bar\tau_t\, \E \|\nabla f(w_t)\|^2 \le 8H.
 # $$ (two-inequalities)
 #
-# The limit is that of the paper's appendix C, which `max_step_size` computes:
+# This is for step sizes below the limit of its appendix C:
 #
 # $$
 # \eta_{\max} = \frac{1}{4L} \min \left\{ \frac{n}{m} \Bigl( \sum_j \mu_j \sum_i \frac{1}{\mu_i p_i^2}
 #   \Bigr)^{-1/2}, \; \frac{2 n^2}{\sum_i 1 / p_i} \right\}.
 # $$ (largest-step)
 #
-# `measure_convergence` repeats the run above, and measures both left sides. We vary the routing, the tasks and
-# the step. A start far from the optimum tests the first term of $G$; a start at the optimum leaves the other two.
+# A start far from the optimum tests the first term of $G$, and a start at the optimum tests the other two.
 
 # %%
 slowest = np.eye(len(rates))[np.argmin(rates)]
@@ -210,8 +199,8 @@ chapter.figure(
     figure,
     "fig-bounds-hold",
     caption=f"What $8G$ and $8H$ bound, as a share of the bound, on a quadratic problem with {len(rates)} clients. "
-    "Each point is one routing, number of tasks and step size below the paper's limit. Filled points start far "
-    f"from the optimum, and open ones at it. Bars are one standard error over {runs} runs of {rounds:,} rounds.",
+    "Each point is one routing, number of tasks and step size. Filled points start far from the optimum, and open "
+    f"ones at it. Bars are one standard error over {runs} runs of {rounds:,} rounds.",
     alt="Every point lies well below the line of the bound. Filled points reach an eighth of it; open ones are lower.",
     data=cases.drop(columns=["G interval", "H interval"]),
     seeds=[seed],
@@ -222,89 +211,85 @@ def outcomes(letter, limits):
     return [found.below(limit) for found, limit in zip(cases[f"{letter} interval"], limits, strict=True)]
 
 
-slack = 8 * cases["G"] / cases["mean"]
-chapter.say(
-    f"**The bound $8G$ is {slack.min():,.1f} to {slack.max():,.0f} times the truth** at the step sizes that its proof "
-    "covers. Later sections go beyond them."
-)
-for source, letter, what in [
-    ("Section 3.1", "G", "mean squared gradient norm"),
-    ("Proposition 4.1", "H", "mean squared gradient norm, weighed by the rounds' durations,"),
-]:
-    slack = 8 * cases[letter] / cases[sides[letter]]
+slack = {letter: 8 * cases[letter] / cases[side] for letter, side in sides.items()}
+holds = {letter: every(outcomes(letter, 8 * cases[letter])) for letter in sides}
+three_terms = cases[["first", "second", "third"]]
+weakened = {"8 G": 8 * cases["G"], "2 G": 2 * cases["G"], "G / 2": cases["G"] / 2}
+for term, meaning in zip(three_terms, ["start", "variance", "staleness"], strict=True):
+    weakened[f"8 G without {meaning}"] = 8 * three_terms.drop(columns=term).sum(axis=1)
+words = {True: "holds", None: "undecided", False: "refuted"}
+counts = {name: [outcomes("G", limits).count(key) for key in words] for name, limits in weakened.items()}
+tally = pd.DataFrame.from_dict(counts, "index", columns=list(words.values())).rename_axis("bound")
+
+# %% [markdown] tags=["top"]
+# ## Does it hold?
+
+# %% tags=["hide-input", "top"]
+if usual and every(holds.values()):
+    chapter.say(
+        f"Both bounds hold in all {size} cases that we tried within the proof's range, but at the paper's step size "
+        "they {ref}`guide only in part <bounds-as-guides>`."
+    )
+chapter.table(tally)
+if usual and not tally.loc["8 G without staleness", "refuted"]:
+    chapter.say(
+        "The table weakens $G$, to see which parts are needed. The squared gradients of a whole descent add up to "
+        r"about $A / \eta$, so where the start term rules, only the factor 8 is slack. No case needs the staleness "
+        f"term, although it is up to {(cases['third'] / cases['G']).max():.0%} of $G$: with such small steps, the "
+        "model hardly moves while a task waits."
+    )
+for source, letter, what in [("Section 3.1", "G", "mean"), ("Proposition 4.1", "H", "time-weighted mean")]:
     chapter.claim(
         source,
-        f"The {what} is at most 8 {letter}, for step sizes below a limit.",
-        measured=f"8 {letter} is {slack.min():,.1f} to {slack.max():,.0f} times the truth, in {size} cases",
-        test="simultaneous 95% intervals lie below the bound in every case",
-        holds=every(outcomes(letter, 8 * cases[letter])),
-        control=(f"{letter} / 2 as the bound", every(outcomes(letter, cases[letter] / 2))),
-    )
-
-# %% tags=["hide-input"]
-chapter.say(
-    "That is the picture at the top of this page. With small steps, the squared "
-    r"gradients of a whole descent add up to about $A / \eta$, which is the first term of $G$. So where that term "
-    "rules and the descent has time to finish, only the factor 8 is slack. To see what else matters, we weaken "
-    "the bound, and count the cases in which the runs refute it."
-)
-weakened = {"8 G": 8 * cases["G"], "2 G": 2 * cases["G"], "G / 2": cases["G"] / 2}
-for term, meaning in [("first", "start"), ("second", "variance"), ("third", "staleness")]:
-    weakened[f"8 G without its {meaning} term"] = 8 * cases[["first", "second", "third"]].drop(
-        columns=term
-    ).sum(axis=1)
-words = {True: "holds", None: "undecided", False: "refuted"}
-tally = {name: [outcomes("G", limits).count(key) for key in words] for name, limits in weakened.items()}
-chapter.table(pd.DataFrame.from_dict(tally, "index", columns=list(words.values())).rename_axis("bound"))
-if not tally["8 G without its staleness term"][2]:
-    chapter.say(
-        "No case here needs the staleness term, although it makes up as much as "
-        f"{(cases['third'] / cases['G']).max():.0%}"
-        r" of $G$. Below $\eta_{\max}$, the model moves too little during a task's wait for the wait to matter."
+        f"For small steps, the {what} squared gradient norm is at most 8 {letter}.",
+        measured=f"the bound is {slack[letter].min():,.1f} to {slack[letter].max():,.0f} times the truth",
+        test="simultaneous 95% intervals lie below it",
+        holds=holds[letter],
+        control=(f"{letter} / 2", every(outcomes(letter, cases[letter] / 2))),
     )
 
 # %% [markdown]
 # ## How fast does the error fall?
 #
 # Proposition 4.2 gives a run of $T$ rounds the step size $\eta = C / T^\alpha$. The first term of $G$ then falls
-# as $T^{\alpha - 1}$ and the second as $T^{-\alpha}$. The slower one decides, so an error of $\epsilon$ needs
+# as $T^{\alpha - 1}$ and the second as $T^{-\alpha}$. The slower one decides, so the best promise is at
+# $\alpha = 1/2$, where halving the error takes four times the rounds.
 #
-# $$
-# T_\epsilon = O\bigl(\epsilon^{-1 / r}\bigr) \text{ rounds}, \qquad r = \min(\alpha, 1 - \alpha).
-# $$ (rate)
-#
-# We take $C$ as large as the proof allows. To give the slower term no place to hide, runs with $\alpha \le 1/2$
-# start at the optimum, and the others where the first term is ten times the second. As a control, we also train
-# without the factor $1 / (n p_i)$, so that the fast clients pull the model their way.
-
-# %%
-lengths = np.array(sorted(set(decay_rounds)))
-variance = fq.round_bound(network, problem.constants(step, rounds)).terms[1]
-uncorrected = InverseRouting([1 / network.clients] * network.clients)
-
-
-def shrinking(decay, runs, rule=None):
-    gap = 10 * variance * step * lengths[0] if decay > 0.5 else 0
-    start = bowl(network.clients, gap)
-    steps = step * (lengths[0] / lengths) ** decay
-    options = {"runs": runs, "rule": rule, "seed": seed}
-    return [
-        measure_convergence(network, start, size, length, **options)
-        for size, length in zip(steps, lengths, strict=True)
-    ]
-
-
-falling = {decay: shrinking(decay, 4 * runs) for decay in decays}
-few = runs // 4 + 2
-control = {decay: shrinking(decay, few, uncorrected) for decay in decays}
+# We take $C$ as large as the proof allows. To expose the slower term, runs with $\alpha \le 1/2$ start at the optimum,
+# and the others where the first term is ten times the second. A control trains without the correction $1 / (n p_i)$.
 
 # %% tags=["hide-input"]
+lengths = np.array(sorted(set(decay_rounds)))
+variance = fq.round_bound(network, problem.constants(step, rounds)).terms[1]
+gaps = {decay: 10 * variance * step * lengths[0] if decay > 0.5 else 0 for decay in decays}
+bowls = {decay: bowl(network.clients, gap) for decay, gap in gaps.items()}
+shrunk = {(decay, length): step * (lengths[0] / length) ** decay for decay in bowls for length in lengths}
+
+
+def streams(count):
+    """For each run, the seeds of its schedule, its noise and its clock."""
+    return [stream.spawn(3) for stream in np.random.SeedSequence(seed).spawn(count)]
+
+
+def shrinking(routing, count):
+    """For each decay, the mean errors: a row for each length, and a column for each run."""
+    rule, errors = InverseRouting(routing), {decay: np.empty((lengths.size, count)) for decay in bowls}
+    for (row, length), (run, seeds) in itertools.product(enumerate(lengths), enumerate(streams(count))):
+        shared = fq.simulate_network(network, length, seed=seeds[0])
+        for decay, start in bowls.items():
+            models = start.train(shared, rule, shrunk[decay, length], seeds[1])
+            errors[decay][row, run] = start.squared_gradient(models).mean()
+    return errors
+
+
+few = runs // 4 + 2
+falling = shrinking(network.routing.tolist(), 4 * runs)
+control = shrinking([1 / network.clients] * network.clients, few)
 centred = np.log(lengths) - np.log(lengths).mean()
 
 
-def exponent(results):
+def exponent(errors):
     """Minus the slope of log(mean error) in log(T), with each run's part in it by the delta method."""
-    errors = np.array([found.mean[:, 0] for found in results])
     means = errors.mean(axis=1, keepdims=True)
     slopes = centred @ (np.log(means) + errors / means) / (centred @ centred)
     return Interval.of(-slopes, comparisons=len(falling))
@@ -319,9 +304,9 @@ curves = pd.DataFrame(
     for decay in falling
     for length, found, biased in zip(lengths, falling[decay], control[decay], strict=True)
     for line, errors in [
-        ("8 G", 8 * found.round_bound),
-        ("measured", found.mean[:, 0]),
-        ("without the correction", biased.mean[:, 0]),
+        ("8 G", [8 * fq.round_bound(network, bowls[decay].constants(shrunk[decay, length], length)).value]),
+        ("measured", found),
+        ("without the correction", biased),
     ]
     for error in errors
 )
@@ -336,37 +321,26 @@ legend_below(figure)
 chapter.figure(
     figure,
     "fig-convergence-rate",
-    caption=r"The error of a run against its length $T$, with steps of $C / T^\alpha$, on a quadratic problem with "
+    caption=r"Error against a run's length, with steps of $C / T^\alpha$, on a quadratic problem with "
     f"{network.clients} clients, balanced routing and {decay_tasks} tasks. Bands are two standard errors over "
-    f"{4 * runs} runs, and over {few} for the control.",
+    f"{4 * runs} runs ({few} for the control).",
     alt="On log axes the measured error falls in parallel with the bound, below it. The control's error levels off.",
     data=curves,
     seeds=[seed],
 )
-table = pd.DataFrame(
-    [(decay, min(decay, 1 - decay), exponent(falling[decay]), exponent(control[decay])) for decay in falling],
-    columns=["α", "promised r", "measured r", "without the correction"],
-)
-chapter.table(table, dict.fromkeys(table, ".2f"))
-chapter.say(
-    r"The best promise is at $\alpha = 1/2$, where halving the error takes four times the rounds. A step that "
-    "shrinks more slowly leaves more noise, and one that shrinks faster covers less ground."
-)
 chapter.claim(
     "Proposition 4.2",
     "With steps of C / T^α, the error falls at least as fast as T^−r, where r = min(α, 1 − α).",
-    measured="r is "
-    + ", ".join(f"{exponent(found):.2f} at α = {decay:g}" for decay, found in falling.items()),
-    test="simultaneous 95% intervals lie above the promised r, less 0.1",
+    measured=", ".join(f"{exponent(found):.2f} at α = {decay:g}" for decay, found in falling.items()),
+    test="simultaneous 95% intervals above r − 0.1",
     holds=fast_enough(falling),
-    control=("training without the factor 1 / (n p)", fast_enough(control)),
+    control=("no correction", fast_enough(control)),
 )
 
 # %% [markdown]
 # ## Where does training really blow up?
 #
-# We move to the paper's own fleets: twenty similar clients with 100 tasks (section 3.3), and three clusters of
-# very different speeds with 30 tasks (section 4.3). `unstable_step_size` bisects for the step at which the
+# On the paper's fleets of sections 3.3 (similar speeds) and 4.3 (three clusters), we bisect for the step at which the
 # squared gradient grows a millionfold within 20,000 rounds.
 
 # %%
@@ -419,48 +393,47 @@ legend_below(figure)
 chapter.figure(
     figure,
     "fig-stable-steps",
-    caption=r"From $\eta_{\max}$ to the step size at which training on a quadratic problem blows up, for the fleets "
-    f"of sections 3.3 and 4.3 of Alahyane et al. Crosses are means of {bisections} bisections.",
+    caption=r"From $\eta_{\max}$ to the step size at which training on a quadratic problem blows up, for the paper's "
+    f"two fleets. Crosses are means of {bisections} bisections.",
     alt="Long horizontal bars on a log axis: every routing is stable far beyond the end of the proof.",
     data=limits,
     seeds=[seed],
 )
 margin, limit = limits["blows up"] / limits["proved"], limits["proved"]["3.3", "uniform"]
 in_line = unstable_step_size(fq.ClosedNetwork([1], "uniform", 100), bowl(1, 1), runs=1, seed=seed)[0]
-chapter.say(
-    f"Training blows up only at {margin.min():,.0f} to {margin.max():,.0f} times $\\eta_{{\\max}}$. The proof "
-    "assumes that every task waits behind all the others. Even the mean staleness misleads: with one client and 100 "
-    f"tasks, every update is 99 versions old, and training blows up at {in_line:.2g}. Uniform routing in section 3.3 "
-    f"has the same mean, and lasts until {limits['blows up']['3.3', 'uniform']:.2g}. Equal delays push in step, "
-    "like a child's swing, and scattered ones do not."
-)
+if usual:
+    chapter.say(
+        "The proof stops so early because it assumes that every task waits behind all the others. Even the mean "
+        f"staleness misleads: one client with 100 tasks blows up at {in_line:.2g}, while uniform routing in section "
+        f"3.3 has the same mean and lasts until {limits['blows up']['3.3', 'uniform']:.2g}. Equal delays push in step, "
+        "like a child's swing, and scattered ones do not."
+    )
 edges = [Interval.of(np.log(found), comparisons=len(blow_up)) for found in blow_up.values()]
 chapter.hypothesis(
     "Training is stable for step sizes below η_max.",
     measured=f"it blows up at {margin.min():,.0f} to {margin.max():,.0f} times η_max",
-    test="simultaneous 95% intervals for that step lie above the limit, for every routing",
+    test="simultaneous 95% intervals lie above η_max",
     holds=every(map(Interval.above, edges, np.log(limits["proved"]))),
-    control=("2 / L, the limit of gradient descent", every(x.above(np.log(2 / smoothness)) for x in edges)),
+    control=("gradient descent's limit, 2/L", every(x.above(np.log(2 / smoothness)) for x in edges)),
 )
 if usual:
     chapter.erratum(
         "Section 3.3",
         "the experiments lie outside the range of the bound",
-        evidence=rf"Appendix C gives $\eta_{{\max}} = {limit:.6f}$ for uniform routing in this section, which "
-        rf"trains with $\eta = 0.01$, {0.01 / limit:.0f} times as much. There $G$ is a guide and no guarantee; the "
-        "paper itself calls it a proxy.",
+        evidence=rf"Their step size is {0.01 / limit:.0f} times uniform routing's $\eta_{{\max}} = {limit:.6f}$. "
+        "The paper itself calls $G$ a proxy.",
         sure=False,
     )
 
 # %% [markdown]
+# (bounds-as-guides)=
 # ## Does a smaller bound mean a smaller error?
 #
-# Beyond $\eta_{\max}$ a bound is useful only if it ranks routings well. To the named routings we add random ones,
-# and measure two things: the mean over the run, which is what the bound is about, and the error over the run's
-# last tenth, which is what a user takes home. For $H$ the run ends at a deadline, so each routing gets the rounds
-# that it completes by then on average.
+# We add random routings to the named ones. Each bound is about a mean over the run, but a user takes home the final
+# error, that of the run's last tenth. For $H$, each routing ends after the rounds that it expects to make by a
+# deadline.
 
-# %%
+# %% tags=["hide-input"]
 rng = np.random.default_rng(seed)
 for section, index in itertools.product(networks, range(random_routings)):
     base = networks[section]["uniform"]
@@ -470,28 +443,28 @@ for section, index in itertools.product(networks, range(random_routings)):
     networks[section][index] = fq.ClosedNetwork(base.rates, shares, base.tasks)
 
 
-def train_all(section, deadline=None, names=None, length=paper_rounds):
-    results = {}
-    for name in names or networks[section]:
-        member = networks[section][name]
-        if deadline:
-            length = max(round(deadline * member.throughput), 1)
-        repeats = runs * (10 if name in colors else 2)
-        results[name] = measure_convergence(
-            member, problems[section], step_size, length, runs=repeats, seed=seed
-        )
-    return results
-
-
-by_rounds, by_time = train_all("3.3"), train_all("4.3")
-at_deadline = train_all("4.3", horizon)
-
-# %% tags=["hide-input"]
 CEILING = 1e30
+whole_and_tenth = [paper_rounds, max(paper_rounds // 10, 1)]
 
 
-def errors_of(results, side):
-    return {name: np.minimum(getattr(found, side)[:, 0], CEILING) for name, found in results.items()}
+def train(section, name):
+    """Each run's mean error and final error, when it runs to the end and when it stops at a tenth."""
+    member, start, timed = networks[section][name], problems[section], section == "4.3"
+    rule, found = InverseRouting(member.routing.tolist()), []
+    by_deadline = [max(round(time * member.throughput), 1) for time in (horizon, horizon / 10)]
+    ends = by_deadline if timed else whole_and_tenth
+    for timing, noise_seed, clock in streams(runs * (10 if name in colors else 2)):
+        # A shorter run is the start of the longest one.
+        longest = fq.simulate_network(member, max(paper_rounds, *ends), seed=timing)
+        squares = start.squared_gradient(start.train(longest, rule, step_size, noise_seed))
+        weights = np.ones(paper_rounds + 1)
+        if timed:  # H multiplies two expectations, so the durations come from an independent run.
+            weights = np.diff(fq.simulate_network(member, paper_rounds + 1, seed=clock).time, prepend=0)
+        with np.errstate(over="ignore"):
+            means = [squares[: end + 1] @ weights[: end + 1] / (end + 1) for end in whole_and_tenth]
+            found.append([*means, *(squares[end - end // 10 : end + 1].mean() for end in ends)])
+    columns = ["mean", "early mean", "final", "early final"]
+    return pd.DataFrame(found, columns=columns).clip(upper=CEILING)
 
 
 def shown(errors):
@@ -499,18 +472,22 @@ def shown(errors):
     return "blows up" if found.mean > 1e12 else format(found, ",.0f" if found.mean > 100 else ".2f")
 
 
-g = {name: found.round_bound[0] for name, found in by_rounds.items()}
-h = {name: found.time_bound[0] for name, found in by_time.items()}
+trained, bound_of = {}, {}
+for letter, section, bound in [("G", "3.3", fq.round_bound), ("H", "4.3", fq.time_bound)]:
+    constants = problems[section].constants(step_size, paper_rounds)
+    trained[letter] = {name: train(section, name) for name in networks[section]}
+    bound_of[letter] = {name: bound(member, constants).value for name, member in networks[section].items()}
 views = [
-    ("G", g, "mean over the run", errors_of(by_rounds, "mean")),
-    ("G", g, "final error", errors_of(by_rounds, "final")),
-    ("H", h, "weighted mean over the run", errors_of(by_time, "weighted")),
-    ("H", h, "error at the deadline", errors_of(at_deadline, "final")),
+    ("G", "mean", "mean over the run"),
+    ("G", "final", "final error"),
+    ("H", "mean", "weighted mean over the run"),
+    ("H", "final", "error at the deadline"),
 ]
 figure, panels = subplots(2, 2, height=6)
 rows = []
-for axes, (letter, bounds, what, errors) in zip(panels.flat, views, strict=True):
-    for name, values in errors.items():
+for axes, (letter, column, what) in zip(panels.flat, views, strict=True):
+    for name, found in trained[letter].items():
+        values, bounds = found[column], bound_of[letter]
         error, named = values.std(ddof=1) / values.size**0.5, name in colors
         look = {"color": colors.get(name, SKY), "ms": 7 if named else 4, "zorder": 2 + named, "lw": 1}
         axes.errorbar(bounds[name], values.mean(), error, fmt="o", label=name if named else "random", **look)
@@ -526,75 +503,56 @@ chapter.figure(
     figure,
     "fig-bound-ranking",
     caption=f"The true squared gradient against the bound, on quadratic problems at step size {step_size:g}. A good "
-    f"guide would put the points on a rising line. Runs have {paper_rounds:,} rounds, but for the last panel, whose "
-    f"deadline is {horizon:,g}. Bars are one standard error over {10 * runs} runs, or {2 * runs} for a random routing.",
+    f"guide would put the points on a rising line. Runs have {paper_rounds:,} rounds, or a deadline of {horizon:,g}. "
+    f"Bars are one standard error over {10 * runs} runs ({2 * runs} for random routings).",
     alt="Four scatter plots of error against bound, with one point for each routing.",
     data=pd.DataFrame(rows, columns=["bound", "measure", "routing", "value", "error", "standard error"]),
     seeds=[seed],
 )
-named = [name for name in by_time if name in colors]
-early = errors_of(train_all("4.3", horizon / 10, named), "final")
-for (letter, bounds, first, means), (*_, second, finals), extra in [
-    (*views[:2], {}),
-    (*views[2:], {"error at a tenth of the deadline": early}),
-]:
-    columns = {first: means, **extra, second: finals}
-    table = {
-        name: {letter: bounds[name]} | {what: shown(errors[name]) for what, errors in columns.items()}
-        for name in bounds
-        if name in colors
-    }
-    chapter.table(pd.DataFrame.from_dict(table, "index").rename_axis("routing"), {letter: ",.0f"})
-
-# %% tags=["hide-input"]
+moments = {"early final": "error at a tenth of the deadline", "final": "at the deadline"}
+table = {
+    name: {what: shown(found[column]) for column, what in moments.items()}
+    for name, found in trained["H"].items()
+    if name in colors
+}
 if usual and runs >= 20 and random_routings >= 12:
     chapter.say(
-        "**At this step size, $G$ does not rank routings**, though its minimum beats uniform routing over the run. "
-        "It charges for all staleness, "
-        "yet on the way down an old gradient is steeper than a fresh one. A little staleness acts like momentum, and "
-        "only much of it overshoots. So the truth is lowest in the middle of the first panel. At larger "
-        "steps staleness does real harm, and $G$ guides far better: see the first thing to try."
+        "**Here $G$ does not rank routings**, though its minimum beats uniform routing over the run. It charges for "
+        "all staleness, yet on the way down an old gradient is steeper than a fresh one. A little staleness acts like "
+        "momentum, and only much of it overshoots."
     )
     chapter.say(
-        "**$H$ ranks what it bounds**, mostly because it divides by the throughput, which is exact. **It does not "
-        "rank the error at a deadline.** Its first term takes the descent to last for ever, so it always pays for "
-        "speed. While the model is still far from the optimum, that is right: see the column for a tenth of the "
-        "deadline. Once it has arrived only noise is left, and the large steps $\\eta / (n p_i)$ of rarely chosen "
-        "clients are then a pure loss."
+        "**$H$ ranks what it bounds, but not the error at a deadline.** It takes the descent to last for ever, so it "
+        "always pays for speed. Far from the optimum, that is right. Once the model has arrived, only noise is left, "
+        "and the large steps of rarely chosen clients are a pure loss."
     )
-short = max(paper_rounds // 10, 1)
-cut_g, cut_h = (train_all(s, names=[f"{x}-optimised"], length=short) for s, x in [("3.3", "G"), ("4.3", "H")])
-cut_short = [errors_of(cut_g, "mean"), errors_of(cut_g, "final"), errors_of(cut_h, "weighted"), early]
+chapter.table(pd.DataFrame.from_dict(table, "index").rename_axis("routing"))
 
 
-def beats(errors, candidate):
-    return every(sign_test(errors[name] - candidate).outcome for name in ("uniform", "balanced"))
+def beats(results, column, candidate):
+    return every(sign_test(results[name][column] - candidate).outcome for name in ("uniform", "balanced"))
 
 
-for (letter, bounds, what, errors), unfinished in zip(views, cut_short, strict=True):
-    best = errors[f"{letter}-optimised"]
-    share = ordered_alike(list(bounds.values()), list(errors.values()))
-    ratio = best.mean() / errors["uniform"].mean()
+for letter, column, what in views:
+    results = trained[letter]
+    best = results[f"{letter}-optimised"]
+    share = ordered_alike(list(bound_of[letter].values()), [found[column] for found in results.values()])
     chapter.hypothesis(
-        f"At the experiments' step size, a smaller {letter} means a smaller {what}.",
-        measured=f"on a quadratic, {letter} orders {share.mean:.0%} of pairs of routings rightly ({share.low:.0%} "
-        f"to {share.high:.0%}), and its minimum has {ratio:.3g} times the error of uniform routing",
-        test="at 95%, over three pairs in four are right, and the minimum beats uniform and balanced routing",
-        holds=every([share.above(0.75), beats(errors, best)]),
-        control=("the minimum's run, stopped at a tenth", beats(errors, unfinished[f"{letter}-optimised"])),
+        f"On a quadratic at step size {step_size:g}, {letter} ranks routings by their {what}.",
+        measured=f"{share.mean:.0%} of pairs ({share.low:.0%} to {share.high:.0%})",
+        test="over 75% at 95% confidence, and its minimum beats uniform and balanced routing",
+        holds=every([share.above(0.75), beats(results, column, best[column])]),
+        control=("that run's first tenth", beats(results, column, best[f"early {column}"])),
     )
 
 # %% [markdown]
 # ## Limits
 #
-# A quadratic is convex, and its clients share one curvature. It can refute a bound and cannot prove one: a harder
-# problem may need the staleness term, and may blow up sooner. The hypotheses above judge the ranking on this problem
-# alone, and {doc}`figure_02_rounds` and {doc}`figure_04_wall_clock` judge it on images. A run that overflows
-# counts as an error of $10^{30}$.
+# A quadratic can refute a bound but cannot prove one: a harder problem may need the staleness term, and may blow up
+# sooner. Figures {doc}`2 <figure_02_rounds>` and {doc}`4 <figure_04_wall_clock>` judge the routings on images. A run
+# that overflows counts as an error of $10^{30}$.
 #
 # ## Try it
 #
-# - `nox -s notebook -- async_convergence step_size=0.05`: with larger steps, the routing that minimises $G$ pulls
-#   well ahead of uniform routing.
-# - `nox -s notebook -- async_convergence horizon=300`: at a deadline that ends the descent early, $H$ is a
-#   good guide.
+# - `nox -s notebook -- async_convergence step_size=0.05`: staleness now does real harm, and $G$ guides far better.
+# - `nox -s notebook -- async_convergence horizon=300`: at an early deadline, $H$ is a good guide.

@@ -1,10 +1,9 @@
 # %% [markdown]
 # # When the link or the server is the bottleneck
 #
-# So far, sending a model and applying an update have taken no time. In a real fleet, either can take longer than
-# the gradient. How should the routing and the number of tasks change then? The authors' follow-up,
-# {cite:t}`alahyane2026`, adds links and a server to the closed network, and finds that it stays solvable. We
-# take the same road, with the bound $H$ of their first paper.
+# In a real fleet, sending a model or applying an update can take longer than the gradient. How should the routing and
+# the number of tasks change then? Following {cite:t}`alahyane2026`, we add links and a server to the closed network,
+# which stays solvable.
 
 # %% [markdown]
 # ## Run it yourself
@@ -14,8 +13,8 @@ profile = "laptop"
 rates = [0.25, 0.25, 1.0, 1.0, 4.0, 4.0]
 # The links of this many of the fastest clients take each delay in turn.
 distant = 2
-delays = [10.0, 30.0, 100.0]
-server_rates = [10.0, 3.0, 1.0, 0.1]
+delays = [10.0, 100.0]
+server_rates = [10.0, 1.0, 0.1]
 step_size = 0.01
 gap_per_round = 15.0
 max_tasks = 500
@@ -33,7 +32,6 @@ import seaborn as sns
 
 import fedqueue as fq
 from fedqueue.federation import GeneralizedAsyncSGD
-from fedqueue.intervals import sign_test
 from fedqueue.plots.style import BLACK, ROUTING_COLORS, legend_below, plain_log_ticks, subplots
 from fedqueue.queueing import Quadratic, measure_convergence, unstable_step_size
 from fedqueue.report import Chapter, Interval, read_parameters
@@ -58,21 +56,16 @@ if profile == "smoke":
     delays, server_rates, runs = delays[-1:], server_rates[-1:], min(runs, 4)
 
 # %% [markdown]
-# In the network of {doc}`../book/model`, a task only ever waits at its client. We add two things:
-#
-# - Client $i$'s **link** holds a task for a mean time $d_i$, down plus up. It carries any number at once, so it
-#   delays tasks and never queues them.
-# - The **server** is one more queue, which applies $\mu_0$ updates in a unit of time, each taking an exponential time.
-#
-# Each only multiplies the stationary law by a factor. With $y$ tasks on the links and $z$ at the server,
+# We add two things to {doc}`../book/model`. Client $i$'s **link** holds any number of tasks, each for a mean time
+# $d_i$, down plus up. The **server** is one more queue, of rate $\mu_0$. With $y$ tasks on the links and $z$ at the
+# server,
 #
 # $$
 # \P(x, y, z) \propto \prod_i \left( \frac{p_i}{\mu_i} \right)^{x_i}
 #   \frac{\bigl(\sum_i p_i d_i\bigr)^y}{y!} \, \frac{1}{\mu_0^z}.
 # $$ (product-form-with-links)
 #
-# A task grows stale wherever it is. So the relative delay counts client $i$'s tasks in its queue, on its link and
-# at the server:
+# A task grows stale wherever it is, so
 #
 # $$
 # \E[D_i] = Q_i + \lambda p_i d_i + p_i Q_0,
@@ -98,10 +91,7 @@ print(f"{network.in_transit.sum():.1f} on the links")
 print(f"{network.server_queue:.1f} at the server")
 
 # %% [markdown]
-# ## The best plan, as the bottleneck moves
-#
-# We minimise $H$ over the routing and the number of tasks together: first with no overheads, then as the fastest
-# clients move further away, and then as the server slows down.
+# A **plan** is a routing and a number of tasks. We minimise $H$ over both.
 
 
 # %%
@@ -139,18 +129,15 @@ chapter.figure(
     figure,
     "fig-links-and-server",
     caption=f"The number of tasks and the routing that minimise $H$ for {len(rates)} clients, at step size "
-    f"{step_size:g}. Left: the links of the {distant} fastest grow longer. Right: the server slows down. Clients of "
-    "one speed are averaged. Exact values, at the best local minimum found.",
+    f"{step_size:g}. Left: the links of the {distant} fastest grow longer. Right: the server slows down. Exact values "
+    "at the best local minimum found, averaged over clients of one speed.",
     alt="Longer links call for more tasks and a slower server for fewer. Both move the routing towards uniform.",
     data=points,
 )
 longest, slowest = by_delay[delays[-1]], by_server[server_rates[-1]]
 chapter.say(
-    f"With no overheads, the best plan has {instant.tasks} tasks. At a delay of {delays[-1]:g} it has "
-    f"**{longest.tasks}**, of which {longest.in_transit.sum():.0f} are on a link at any time, and the distant "
-    f"clients' share goes from {instant.routing @ far:.0%} to {longest.routing @ far:.0%}. With a server of rate "
-    f"{server_rates[-1]:g} it has **{slowest.tasks}**, and keeps the server busy {slowest.server_utilization:.1%} "
-    "of the time."
+    f"The bound asks for {instant.tasks} tasks with no overheads, {longest.tasks} with the longest links, and "
+    f"{slowest.tasks} with the slowest server."
 )
 if max(plan.tasks for plan in [instant, *by_delay.values(), *by_server.values()]) == max_tasks:
     chapter.say(f"A plan uses all {max_tasks} tasks that it may, so a larger `max_tasks` could improve it.")
@@ -166,9 +153,8 @@ if max(plan.tasks for plan in [instant, *by_delay.values(), *by_server.values()]
 # %% [markdown]
 # ## What does it cost to ignore them?
 #
-# We put three plans on each network: the one made for no overheads, its routing with the best number of tasks for
-# the true network, and the best plan. Since $H$ is only a bound, we also train with each, on the quadratic problem
-# of {doc}`async_convergence`, and measure the time-weighted error that $H$ stands for.
+# On each network we try the plan made for no overheads, the same with its tasks retuned, and the plan with the least
+# $H$. Each trains on {doc}`a quadratic problem <async_convergence>`, where we measure the error that $H$ bounds.
 
 # %%
 problem = Quadratic.with_constants(len(rates), gap=gap_per_round * (rounds + 1))
@@ -178,13 +164,13 @@ def plans_for(true):
     blind = replace(true, routing=instant.routing, tasks=instant.tasks)
     counts = (replace(blind, tasks=tasks) for tasks in range(1, max_tasks + 1))
     retuned = min(counts, key=lambda plan: fq.time_bound(plan, constants).value)
-    return {"ignores it": blind, "retunes the tasks": retuned, "best": true}
+    return {"unchanged": blind, "retuned": retuned, "least H": true}
 
 
 cases = {
-    f"{distant} links of delay {delays[-1]:g}": longest,
-    f"all links of delay {delays[-1]:g}": best(delay=delays[-1]),
-    f"server rate {server_rates[-1]:g}": slowest,
+    "some far": longest,
+    "all far": best(delay=delays[-1]),
+    "slow server": slowest,
 }
 plans, trained, limits = {}, {}, {}
 for case, true in cases.items():
@@ -199,47 +185,33 @@ rows = {
     key: {
         "tasks": plan.tasks,
         "H": trained[key].time_bound[0],
-        "trained (95%)": Interval.of(errors)
-        if (errors := trained[key].weighted).max() < 1e12
-        else "blows up",
+        "error (95%)": Interval.of(errors) if (errors := trained[key].weighted).max() < 1e12 else "blows up",
         "blows up at step": limits[key].mean(),
     }
     for key, plan in plans.items()
 }
 table = pd.DataFrame.from_dict(rows, "index").rename_axis(["network", "plan"])
-chapter.table(table, {"H": ",.1f", "trained (95%)": ",.0f"}, 2)
-for case in cases:
-    h = table.loc[case, "H"] / table.loc[(case, "best"), "H"]
-    errors = {name: np.minimum(trained[case, name].weighted[:, 0], 1e30) for name in h.index}
-    outcome = {True: "worse than", False: "better than", None: "with no clear difference from"}
-    blind, retuned = (
-        outcome[sign_test(errors[name] - errors["best"], comparisons=6).outcome]
-        if h[name] != 1
-        else "the same as"
-        for name in h.index[:2]
-    )
+chapter.table(table, {"H": ",.0f", "error (95%)": ",.0f"}, 2)
+setting = (rates, distant, delays[-1], server_rates[-1], step_size, gap_per_round, max_tasks, rounds)
+if setting == ([0.25, 0.25, 1, 1, 4, 4], 2, 100, 0.1, 0.01, 15, 500, 3000) and runs >= 40:
+    means = {key: found.weighted.mean() for key, found in trained.items()}
     chapter.say(
-        f"**With {case}**, ignoring it multiplies $H$ by {h.iloc[0]:.2f}, and trains {blind} the best plan. "
-        f"Retuning the tasks alone leaves a factor of {h.iloc[1]:.2f}, and trains {retuned} that plan."
-    )
-
-unstable = [case for case in cases if limits[case, "best"].mean() < step_size]
-if unstable:
-    chapter.say(
-        f"**The plan with the least $H$ is unstable** at step size {step_size:g} with {', and with '.join(unstable)}."
+        "With some clients far away, filling their links divides the error by "
+        f"{means['some far', 'unchanged'] / means['some far', 'least H']:.0f}, and retuning the tasks is enough. With "
+        "a slow server, no plan is clearly better. **With all clients far away, the plan with the least $H$ is "
+        "unstable.**"
     )
 
 # %% [markdown]
-# Filling a long link is the one large gain, and it has a danger that $H$ does not see. Queues scatter the
-# staleness, but equal links make every update about $m - 1$ versions old. Equal delays are the worst kind: they
-# blow up once $\eta L m$ passes about $\pi / 2$. So when tasks spend most of their time on links, keep $m$ well
-# below $1 / (\eta L)$, or shrink the step. As for gains of a few percent in $H$, they are within the bound's own
-# error, and training can reverse them.
+# Queues scatter the staleness, but equal links make every update about $m - 1$ versions old. Equal delays blow up once
+# $\eta L m$ passes about $\pi / 2$, and $H$ does not see it. So on long links, keep $m$ well below $1 / (\eta L)$, or
+# shrink the step.
+
+# %% [markdown] tags=["fold"]
+# ### A check by another route
 #
-# ## A check by another route
-#
-# The simulator of {doc}`feddes_simulator` knows no formula: it sends messages over links, one event at a time. We
-# give it the best plan for the longest delay.
+# The {doc}`event simulator <feddes_simulator>` knows no formula. It runs the best plan for the longest links five
+# times, and we drop each run's first quarter.
 
 # %%
 one_way = longest.delay / 2
@@ -260,23 +232,20 @@ checks = {
 }
 for name, client in [("slowest", np.argmin(rates)), ("fastest", quickest)]:
     seen = [(run.staleness * (run.client == client))[skip:].mean() for run in schedules]
-    checks[f"relative delay of the {name} client"] = longest.relative_delay[client], seen
+    checks[f"{name} client's relative delay"] = longest.relative_delay[client], seen
 rows = [(name, theory, Interval.of(seen, comparisons=3)) for name, (theory, seen) in checks.items()]
-chapter.table(
-    pd.DataFrame(rows, columns=["quantity", "theory", "simulated"]), {"theory": ".3f", "simulated": ".3f"}
-)
-chapter.say("The intervals hold together at 95%, over five runs, each without its first quarter.")
+table = pd.DataFrame(rows, columns=["quantity", "theory", "simulated (95%, jointly)"])
+chapter.table(table, dict.fromkeys(table.columns[1:], ".3f"))
 
 # %% [markdown]
 # ## Limits
 #
-# Links here never compete for bandwidth, and the server's times are exponential. {doc}`feddes_simulator` drops
-# both assumptions. We carry $G$ and $H$ over from the first paper and prove nothing anew: the follow-up derives
-# bounds of its own, which this book does not reproduce. {doc}`async_convergence` shows what a smaller $H$ is worth.
+# Links here never compete for bandwidth, and the server's times are exponential. We carry $H$ over from the first
+# paper without proof, and do not reproduce the bounds of {cite:t}`alahyane2026`. Training can reverse a gain of a few
+# percent in $H$.
 #
 # ## Try it
 #
-# - `nox -s notebook -- async_links distant=4`: with more clients far away, the least $H$ takes so many tasks
-#   that it trains worse than the plan that ignores the links.
-# - `nox -s notebook -- async_links step_size=0.03`: staleness costs more, so the best plans have fewer tasks.
+# - `nox -s notebook -- async_links distant=4`: the least $H$ now trains worse than the unchanged plan.
+# - `nox -s notebook -- async_links step_size=0.03`: staleness costs more, so the plans have fewer tasks.
 # - {doc}`../book/howto/plan` does this for your own fleet.

@@ -2,8 +2,7 @@
 # # The optimiser, and where the published routing lies
 #
 # {cite:t}`alahyane2025` minimise their bounds with Adam, from uniform routing, and print the result for $H$.
-# Is that vector a minimum? We find the minima with a method that runs until the gradient vanishes, then
-# retrace Adam's path and look for the published numbers on it.
+# Is that vector a minimum? We descend until the gradient vanishes, and also retrace Adam's path.
 
 # %% [markdown]
 # ## Run it yourself
@@ -45,12 +44,8 @@ as_in_3_3 = (similar_clients, similar_tasks, step_size) == (20, 100, 0.01)
 chapter = Chapter("async-fl", profile, judged=as_in_3_3)
 
 # %% [markdown]
-# The paper's section 4.3 has ten clients each with mean task times of 100, 10 and 1, and 30 tasks. Both methods work on
-# parameters $\theta$, which keep $p$ a probability vector:
-#
-# $$
-# p_i = \frac{e^{\theta_i}}{\sum_j e^{\theta_j}}.
-# $$ (softmax)
+# The paper's section 4.3 has ten clients each with mean task times of 100, 10 and 1. Adam and our L-BFGS both work on
+# parameters $\theta$, with $p_i \propto e^{\theta_i}$.
 
 # %%
 rates = np.repeat(1 / np.array(task_times), cluster_size)
@@ -69,7 +64,7 @@ if as_in_4_3:
     networks["H as published"] = QueueingSystem.three_clusters().network("H as published")
 networks |= {
     "H-optimised": best.network,
-    f"H-optimised, with the best tasks ({joint.network.tasks})": joint.network,
+    f"H-optimised, best tasks ({joint.network.tasks})": joint.network,
 }
 values = {name: fq.time_bound(network, constants).value for name, network in networks.items()}
 
@@ -92,42 +87,45 @@ legend_below(figure)
 chapter.figure(
     figure,
     "fig-adam-path",
-    caption=f"Adam at rate {learning_rate:g} on the bound $H$, for {rates.size} clients and {tasks} tasks, after "
-    "section 4.3 of Alahyane et al. Left: the bound. Right: the probability of one client from each cluster."
-    + " Dots are the paper's published routing, placed at the step that comes closest to it."
-    * as_in_4_3,
+    caption=f"Adam at rate {learning_rate:g} on the bound $H$, for {rates.size} clients and {tasks} tasks. Left: the "
+    "bound. Right: the probability of one client from each cluster. On the paper's fleet, dots mark the published "
+    "routing at the nearest step.",
     alt="The bound falls with Adam's steps, as the routing moves from slow clients to fast ones.",
     data=path.to_frame()[["value", *(f"p{i}" for i in range(0, rates.size, cluster_size))]],
 )
 
 # %% [markdown] tags=["top"]
-# ## Is it the minimum?
+# ## Does it hold?
 
 # %% tags=["hide-input", "top"]
+client_times = np.repeat(task_times, cluster_size)
 rows = {
-    name: [*network.routing.reshape(-1, cluster_size).mean(axis=1), network.throughput, values[name]]
+    name: {f"p, time {time:g}": network.routing[client_times == time].mean() for time in task_times}
+    | {"throughput": network.throughput, "H": values[name]}
     for name, network in networks.items()
 }
-columns = [*(f"mean p, cluster {i} (time {time:g})" for i, time in enumerate(task_times)), "throughput", "H"]
 if as_in_4_3:
     excess = values["H as published"] / best.value - 1
-    chapter.say(
-        f"{'**No.** ' * (excess > 0.05)}At the published routing, $H$ is {excess:.0%} above our minimum."
+    chapter.say(f"No: $H$ is {excess:.0%} higher at the published routing than at our minimum.")
+    chapter.card(
+        "Section 4.3",
+        f"The published routing does not minimise H, which is {excess:.0%} higher there than at our minimum.",
+        run_on="exact formulas for the paper's three clusters of clients",
+        picture="fig-adam-path",
     )
-chapter.table(pd.DataFrame.from_dict(rows, "index", columns=columns).rename_axis("routing"), {"H": ",.2f"}, 3)
+chapter.table(pd.DataFrame.from_dict(rows, "index").rename_axis("routing"), {"H": ",.0f"}, 3)
 chapter.say(
-    "Uniform routing leaves the tasks waiting at slow clients, so throughput is low. Balanced routing cures that, "
-    "but asks slow clients so rarely that their steps $\\eta / (n p_i)$ become large. Minimising $H$ settles the "
-    f"trade at {best.value:,.0f}, against {values['uniform']:,.0f} and {values['balanced']:,.0f}. Choosing the number "
-    f"of tasks as well, up to {max_tasks}, gives {joint.value:,.0f}."
+    "Uniform routing leaves the tasks waiting at slow clients. Balanced routing cures that, but asks them so rarely "
+    r"that their steps become large. The minimum lies between the two. A smaller $H$ "
+    "{doc}`need not mean a better model <async_convergence>`."
 )
 says = f"The routing {PUBLISHED_H} for slow, medium and fast clients minimises H."
 if as_in_4_3:
     chapter.claim(
         "Section 4.3",
         says,
-        measured=f"H is {values['H as published']:,.1f} there, and {best.value:,.1f} at our minimum",
-        test="within 5% of the minimum",
+        measured=f"{excess:.0%} above the minimum",
+        test="within 5%",
         holds=values["H as published"] <= 1.05 * best.value,
         control=("uniform routing", values["uniform"] <= 1.05 * best.value),
         judged=True,
@@ -135,28 +133,22 @@ if as_in_4_3:
     chapter.erratum(
         "Section 4.3",
         "the published routing does not minimise H",
-        evidence=f"It sums to {10 * sum(PUBLISHED_H):.3f}. Renormalised, it gives $H = "
-        f"{values['H as published']:.2f}$, against {values['balanced']:.2f} for plain balanced routing and "
-        f"{best.value:.2f} at the minimum that we find.",
+        evidence=f"It sums to {10 * sum(PUBLISHED_H):.3f}. Renormalised, it gives {values['H as published']:,.0f}, "
+        f"against {values['balanced']:,.0f} for balanced routing and {best.value:,.0f} at our minimum.",
         sure=True,
-        guess=f"Adam was stopped early. At rate {learning_rate:g} it passes within {distance:.1%} of the published "
-        f"vector at step {step:,}."
+        guess=f"Adam was stopped early. It passes within {distance:.1%} of that vector at step {step:,}."
         if distance < 0.1
         else "",
     )
 else:
     chapter.not_run("Section 4.3", says, why="Not judged: these are not the paper's settings.")
 
-# %% [markdown] tags=["top"]
-# A smaller $H$ need not mean a better model. {doc}`async_convergence` trains with these routings, and shows when
-# it does.
-
 # %% [markdown]
-# ## Minimising G, and why one start is not enough
+# ## Minimising G
 #
 # The paper's section 3.3 has 20 clients of nearly equal speed, and 100 tasks. Making *any* one client the
 # bottleneck parks the tasks there, and keeps everybody else's gradients fresh. With many tasks, each choice gives
-# a local minimum, so we descend from every one. We leave out the first term of $G$, which is constant.
+# a local minimum, so we descend from every one. We leave out $G$'s constant first term.
 
 # %%
 similar = QueueingSystem.similar_speeds(similar_clients, similar_tasks, step_size)
@@ -177,19 +169,17 @@ closed = {
 share, timed = optimum.network.routing[0], similar.network("H-optimised")
 slowdown = similar.network("uniform").throughput / optimum.network.throughput
 chapter.say(
-    f"Uniform routing gives {plain['uniform']:.3f} and balanced routing {plain['balanced']:.3f}. The descents end "
-    f"between **{min(minima):.5f}**, from favouring client {np.argmin(minima)}, and {max(minima):.5f}, from client "
-    f"{np.argmax(minima)}; client 0 is the slowest. The package's search finds {optimum.value:.5f}. Adam, from "
-    f"uniform routing, favours client {descent.routings[-1].argmax()} and is at {descent.values[-1]:.3f} after "
-    f"{steps:,} steps."
+    f"The descents end between {min(minima):.2f}, from client {np.argmin(minima)}, and {max(minima):.2f}; client 0 is "
+    f"the slowest. The package's search finds {optimum.value:.2f}. Adam favours client "
+    f"{descent.routings[-1].argmax()}, and reaches {descent.values[-1]:.2f} in {steps:,} steps."
 )
 chapter.claim(
     "Section 3.2",
     "G has closed forms under uniform and balanced routing.",
-    measured=f"{closed['uniform']:.3f} and {closed['balanced']:.3f}, as from the general formula",
-    test="equal to 1e-9",
+    measured=f"{closed['uniform']:.3f} and {closed['balanced']:.3f}",
+    test="within 1e-9 of the general formula",
     holds=all(abs(closed[name] / plain[name] - 1) < 1e-9 for name in plain),
-    control=("the uniform form, for balanced routing", abs(closed["uniform"] / plain["balanced"] - 1) < 1e-9),
+    control=("the forms swapped", abs(closed["uniform"] / plain["balanced"] - 1) < 1e-9),
 )
 chapter.claim(
     "Section 3.3",
@@ -197,17 +187,17 @@ chapter.claim(
     measured=f"{share:.1%}",
     test="above 40%",
     holds=share > 0.4,
-    control=("the H-optimised routing", timed.routing[0] > 0.4),
+    control=("H-optimised routing", timed.routing[0] > 0.4),
 )
 chapter.claim(
     "Section 3.3",
-    "Its rounds take 7 to 8 times as long as those of uniform routing.",
-    measured=f"{slowdown:.2f} times at our minimum, which stands in for a vector that the paper does not print",
+    "G-optimised rounds take 7 to 8 times as long as uniform ones.",
+    measured=f"{slowdown:.2f} at our minimum; the paper prints no vector",
     reduced=True,
     test="in that range, widened by 5%",
     holds=7 * 0.95 <= slowdown <= 8 * 1.05,
     control=(
-        "the H-optimised routing",
+        "H-optimised routing",
         7 * 0.95 <= similar.network("uniform").throughput / timed.throughput <= 8 * 1.05,
     ),
 )
@@ -217,19 +207,15 @@ if as_in_3_3:
     chapter.erratum(
         "Section 3.3",
         "the minimum of G is slower than reported",
-        evidence=f"At the minimum, the slowest client gets {share:.1%} of the tasks and rounds take {slowdown:.1f} "
-        "times as long as under uniform routing, where the paper has 7 to 8.",
+        evidence=f"Its rounds take {slowdown:.1f} times as long as uniform ones, not 7 to 8.",
         sure=False,
-        guess=f"Adam was stopped early. It is 7 to 8 times slower from about step {matching[0]:,} to {matching[-1]:,}."
+        guess=f"Adam was stopped early. It is in that range from about step {matching[0]:,} to {matching[-1]:,}."
         if matching.size
         else "",
     )
 
 # %% [markdown]
-# ## More tasks, more skew
-#
-# The paper adds three remarks. $G$ grows with the number of tasks. So does the slowest client's share of the best
-# routing. And among the other clients, the faster ones get less.
+# The paper also says how $G$ and its minimum change with the number of tasks.
 
 # %%
 counts = sorted({max(similar_tasks // part, 1) for part in (50, 20, 10, 5, 2)} - {similar_tasks})
@@ -257,41 +243,39 @@ growth = pd.DataFrame(
     pd.Index(optima, name="tasks"),
 )
 skew, others = growth["slowest client's share"], optimum.network.routing[1:]
-chapter.table(growth, {skew.name: ".1%"})
 chapter.claim(
     "Section 3.2",
     "G grows with the number of tasks.",
-    measured=f"its least value goes from {growth['G, least'].iloc[0]:.3g} to {optimum.value:.3g}",
-    test="it rises at each number of tasks tried, under uniform, balanced and the best routing",
+    measured=f"its minimum goes from {growth['G, least'].iloc[0]:.3g} to {optimum.value:.3g}",
+    test="it rises under uniform, balanced and the best routing",
     holds=all(rises(growth[name]) for name in growth.columns[:3]),
     control=("H in place of G", rises(uniform(fq.time_bound, 15))),
 )
 chapter.claim(
     "Section 3.3",
     "The more tasks, the more the G-optimised routing favours the slowest client.",
-    measured=f"its share goes from {skew.iloc[0]:.1%} to {skew.iloc[-1]:.1%}",
-    test="the share rises at each number of tasks tried",
+    measured=f"{skew.iloc[0]:.1%} with {skew.index[0]} tasks, {skew.iloc[-1]:.1%} with {similar_tasks}",
+    test=f"it rises across {len(skew)} numbers of tasks",
     holds=rises(skew),
     control=("the fastest client's share", rises([found.network.routing[-1] for found in optima.values()])),
 )
 if others.size:
     chapter.claim(
         "Section 3.3",
-        "Under the G-optimised routing, the faster a client is, the fewer tasks it gets.",
-        measured=f"after the slowest, the shares go from {others[0]:.3%} to {others[-1]:.3%}",
-        test="each client gets less than the next slower one",
+        "The G-optimised routing gives faster clients fewer tasks.",
+        measured=f"after the slowest, {others[0]:.2%} down to {others[-1]:.2%}",
+        test="each gets less than the last",
         holds=rises(-optimum.network.routing),
-        control=("the H-optimised routing", rises(-timed.routing)),
+        control=("H-optimised routing", rises(-timed.routing)),
     )
 
 # %% [markdown]
 # ## Limits
 #
-# Neither bound is convex, so "the minimum" means the best of several converged descents. The paper names no
-# learning rate for Adam; we use the usual default.
+# Neither bound is convex, so "the minimum" is the best of several descents. The paper names no learning rate for Adam;
+# we use the usual one.
 #
 # ## Try it
 #
 # - `nox -s notebook -- async_optimiser learning_rate=0.01`: the same path, in fewer steps.
-# - `nox -s notebook -- async_optimiser similar_tasks=2`: with few tasks there is little to park, and every descent
-#   ends at the same value.
+# - `nox -s notebook -- async_optimiser similar_tasks=2`: with little to park, every descent ends at the same value.

@@ -1,9 +1,8 @@
 # %% [markdown]
 # # When does routing win?
 #
-# {cite:t}`alahyane2025` compare routings of one algorithm, all at step size 0.01. Someone who has to train a model
-# has two more freedoms: to tune the step size, and to run another strategy. How much of the paper's gain is
-# left once every baseline has both? And on which fleets is a good routing the best thing to run?
+# {cite:t}`alahyane2025` compare routings of one algorithm, all at step size 0.01. In practice one can also tune the
+# step size, or run another strategy. How much of the gain is left then? We ask this of a perceptron.
 
 # %% [markdown]
 # ## Run it yourself
@@ -18,8 +17,8 @@ methods = ["uniform", "H-optimised", "FedBuff", "RescaledASGD"]
 tasks = None  # of a routing; by default one a client
 step_sizes = [0.003, 0.01, 0.03, 0.1]
 batch_size = 32
-horizon = 750.0
-seeds = 3
+horizon = 400.0
+seeds = 2
 
 # %% tags=["hide-input"]
 import pandas as pd
@@ -42,10 +41,9 @@ seeds = chapter.sized(smoke=min(count("seeds", seeds), 2), laptop=seeds)
 dataset = chapter.sized(smoke="fashion-mnist-slice", laptop="fashion-mnist-subset")
 
 # %% [markdown]
-# Here is one race. The clients' speeds are spread evenly on a log scale, and add up to one gradient a second.
-# The `sorted` split ties the classes to speed: the slowest clients alone hold the first class, and the
-# fastest the last. Every method tries the same step sizes on one seed, keeps its best, and is then measured
-# on other seeds.
+# Here is one small race. The speeds are even on a log scale, and add up to one gradient a second. In the `sorted`
+# split, the slowest clients alone hold the first class, and the fastest the last. Each method picks its step size on
+# one seed, and is measured on others.
 
 # %%
 fleet = routing_map.spread_fleet(spread, server_time, clients)
@@ -57,16 +55,16 @@ race = compare_strategies(
     horizon=horizon,
     step_sizes=step_sizes,
     seeds=seeds,
-    points=10,
+    points=chapter.sized(smoke=5, laptop=5, paper=10),
 )
 
 # %% tags=["hide-input"]
 chapter.figure(
     learning_curves(race.results),
     "fig-routing-race",
-    caption=f"A perceptron on Fashion-MNIST ({profile} profile, batch {batch_size}, float32, {split} split), with "
-    f"{clients} clients whose speeds span a factor of {spread:g}, and a server that takes {server_time:g} s an update. "
-    f"Each method is at its best step size. Means and standard deviations over {seeds} seeds.",
+    caption=f"A perceptron on Fashion-MNIST (batch {batch_size}, float32, {split} split), with {clients} clients whose "
+    f"speeds span a factor of {spread:g}, and {server_time:g} s at the server. Means and standard deviations over "
+    f"{seeds} seeds, at each method's best step size.",
     alt=f"Test accuracy and loss against time for {', '.join(methods)}.",
     data=race.results.frame,
     seeds=race.results.seeds,
@@ -74,25 +72,16 @@ chapter.figure(
 chapter.table(race.tuning.rename(columns="step {:g}".format), digits=3)
 
 # %% [markdown]
-# The table is the tuning seed's final accuracy. A step size means something different to each method. A routing
-# multiplies an update by $1/(n p_i)$, however stale it is, while FedBuff averages several updates and shrinks the
-# stale ones. So one step size for all is not a level field.
+# The table is the tuning seed's final accuracy. One step size for all would be unfair: a routing multiplies every
+# update by $1/(n p_i)$, while FedBuff averages several and shrinks the stale ones.
 #
 # ## The map
 #
-# We repeat that race over the spread of speeds, the skew of the data and the server's cost. The paper's model has
-# exponential job times and a server that takes no time, so half of these fleets lie within it.
+# The map comes from longer, recorded races, whatever the parameters. One seed picks the best of each side.
 #
-# | side | methods | settings tried, each at every step size |
-# |---|---|---|
-# | routings | uniform, the square root of speed, balanced, and the minima of $G$ and $H$ | 5, 10, 20 or 40 tasks |
-# | rivals | FedAvg, FedBuff and Rescaled ASGD | one or five local steps |
-# | | FedAvg with Adam on the server | a server step of 0.001 or 0.003 |
-# | | FedAsync, FedFa in its `delta` mode, FedCompass, CA2FL and ACE | one each |
-#
-# {doc}`feddes_simulator` describes the rivals. Rescaled ASGD is the most direct: it has the factors of balanced
-# routing, but no task queues and no client idles. One seed picks the best of each side, and fresh seeds judge them.
-# The map and the findings below come from recorded races, whatever the parameters.
+# - **Routings:** uniform, the square root of speed, balanced, and the minima of $G$ and $H$, with 5 to 40 tasks.
+# - **{doc}`Rivals <feddes_simulator>`:** FedAvg, FedBuff and Rescaled ASGD with one or five local steps; FedAvg with
+#   Adam on the server; FedAsync, FedFa in its `delta` mode, FedCompass, CA2FL and ACE.
 
 # %%
 recorded = load_recorded("routing_finals")
@@ -105,125 +94,104 @@ leads = {
 chapter.figure(
     plot_winners(cells),
     "fig-routing-map",
-    caption="Who wins, and by how many points of final accuracy: the best routing of Generalized AsyncSGD at its "
-    f"best number of tasks, or the best other strategy, each at the best of {len(routing_map.STEP_SIZES)} step "
-    f"sizes. Leads are medians over {len(recorded.seeds)} seeds, in brackets if the sign test is undecided. "
-    f"Rows are splits of the data. Recorded: a perceptron on the bundled Fashion-MNIST subset, batch 32, float32, "
-    f"{recorded.settings['clients']} clients, {recorded.settings['horizon']:,} s, 1,000 test images.",
+    caption="The winner, and its lead in points of final accuracy: the best routing or the best other strategy, each "
+    f"at the best of {len(routing_map.STEP_SIZES)} step sizes. No routing gets Adam or local steps. Leads are medians "
+    f"over {len(recorded.seeds)} seeds, in brackets if the sign test is undecided. Rows are splits of the data. A "
+    f"perceptron on the bundled Fashion-MNIST subset, batch 32, float32, {recorded.settings['clients']} clients, "
+    f"{recorded.settings['horizon']:,} s, 1,000 test images.",
     alt="Two grids of nine cells, coloured by the lead of the best routing over the best rival.",
     data=cells.assign(**leads, p=[lead.p for lead in cells["lead"]]),
     seeds=recorded.seeds,
     recorded=recorded.recorded["command"],
 )
 
-# %% tags=["hide-input", "top"]
-within = cells["server_time"] == 0
-groups = {"within the paper's model": cells[within], "with a slow server": cells[~within]}
-against = {
-    "lead": "the best rival",
-    "on rescaled": "Rescaled ASGD",
-    "by tasks": "the best routing with one task a client",
-}
-tally = {}
-for group, some in groups.items():
-    for column, opponent in against.items():
-        outcomes = [lead.outcome for lead in some[column]]
-        tally[group, opponent] = {
-            "ahead": outcomes.count(True),
-            "level or unclear": outcomes.count(None),
-            "behind": outcomes.count(False),
-            "mean lead": 100 * sum(lead.mean for lead in some[column]) / len(some),
-        }
-tally = pd.DataFrame.from_dict(tally, orient="index").rename_axis(["fleets", "the best routing against"])
-inside, outside = (tally.loc[group].to_dict("index") for group in groups)
-rival, rescaled, slow = inside["the best rival"], inside["Rescaled ASGD"], outside["the best rival"]
-chapter.say(
-    f"On the {within.sum()} fleets within the paper's model, the best routing is clearly ahead of the best rival on "
-    f"{rival['ahead']} and clearly behind on {rival['behind']}, with a mean lead of {rival['mean lead']:+.1f} points. "
-    f"Against Rescaled ASGD alone it is ahead on {rescaled['ahead']} and behind on {rescaled['behind']} "
-    f"({rescaled['mean lead']:+.1f} points). With a slow server, which the paper does not model, it is ahead of the "
-    f"best rival on {slow['ahead']} and behind on {slow['behind']} of {(~within).sum()} ({slow['mean lead']:+.1f})."
-)
-
 # %% tags=["hide-input"]
-chapter.table(tally, {"mean lead": "+.1f"})
+within = cells["server_time"] == 0
 own_lead = 100 * pd.Series(leads["H lead"])[within]
 chapter.say(
-    "The table counts the cells of {ref}`the map <fig-routing-map>` by the sign test. Leads are in "
-    "points of accuracy. Within the paper's model, the $H$-optimised routing itself leads the best rival by "
-    f"{own_lead.min():+.1f} to {own_lead.max():+.1f} points."
+    "Tuning the number of tasks gave no clear gain on any fleet. Within the paper's model, the $H$-optimised routing "
+    f"itself trails the best rival by {-own_lead.max():.1f} to {-own_lead.min():.1f} points."
 )
 
 # %% [markdown]
-# **Routing buys fairness, and pays for it in updates.** The factor $1/(n p_i)$ gives each client the same say, which
-# is why the method has a proof. But some clients stand idle while tasks queue at others, and large factors on stale
-# gradients keep the step size small. Tuning the number of tasks gave no clear gain on any fleet.
-#
-# - When every client holds each class equally, a bias to fast clients costs little, and strategies that keep every
-#   client busy win.
-# - When slow clients alone hold some classes, fairness matters, but it comes cheaper elsewhere: from a table of each
-#   client's latest change (CA2FL and ACE), or from waiting for everyone and using Adam on the server.
-# - When the server is slow, what counts is the progress in each message. Local steps and Adam raise it, and a routing
-#   has neither.
-#
 # ## How much of the paper's gain is left?
 #
-# These are the paper's own two systems, on the Dirichlet split: that of {doc}`figure_02_rounds`, by rounds, and that
-# of {doc}`figure_04_wall_clock`, by time. Each runs at the paper's step size, and again with every method tuned.
+# The perceptron also ran on the fleets of Figures {doc}`2 <figure_02_rounds>` (by rounds) and
+# {doc}`4 <figure_04_wall_clock>` (by time), with the Dirichlet split. The table gives the median lead of the paper's
+# routing, in points. Its own best step size is 0.01 in both.
 
 # %% tags=["hide-input"]
-rows = []
+rows = {}
 for figure, leader in ((2, "G-optimised"), (4, "H as published")):
     tuned = load_recorded(f"tuned_figure_{figure:02}")
     parts = [tuned, load_recorded("tuned_figure_04_rivals")] if figure == 4 else [tuned]
     finals = 100 * pd.concat(part.finals()["accuracy"] for part in parts).droplevel("dataset").sort_index()
+    plain, best = finals["step size 0.01"], finals["tuned"]
     for name, step_size in [item for part in parts for item in part.settings["step_sizes"].items()]:
-        row = {"figure": figure, "method": name, "best step": f"{step_size:g}"}
-        for column, scores in {"at 0.01": finals["step size 0.01"], "tuned": finals["tuned"]}.items():
-            ran = name in scores
-            row[column] = scores[name].mean() if ran else None
-            row[f"gain {column}"] = (
-                sign_test(scores[leader] - scores[name]) if ran and name != leader else None
-            )
-        rows.append(row)
-table = pd.DataFrame(rows, dtype=object).set_index(["figure", "method"])
-gains = ["gain at 0.01", "gain tuned"]
-shown = table[gains].map(lambda test: test and f"{test:+.1f}, {test.wins} of {len(tuned.seeds)}")
-chapter.table(table.assign(**shown), {"at 0.01": ".1f", "tuned": ".1f"})
-before, after = table["gain at 0.01"], table["gain tuned"]
-chapter.say(
-    "Entries are final accuracies in percent. A gain is that of the paper's routing over the row's method, in points: "
-    "the median, and the seeds that it wins, which are too few for the sign test. "
-    "Recorded with `nox -s record`: a perceptron on the bundled data, at batch 32.\n\n"
-    f"**By rounds**, the $G$-optimised routing gains {before[2, 'uniform']:+.1f} points on uniform routing at the "
-    f"paper's step size, and {after[2, 'uniform']:+.1f} once both are tuned. **By time**, the published $H$ routing "
-    f"gains {before[4, 'uniform']:+.1f} points on uniform routing, and {after[4, 'uniform']:+.1f} once both are tuned. "
-    f"On balanced routing it gains {before[4, 'balanced']:+.1f}, and then {after[4, 'balanced']:+.1f}. "
-    f"Against a tuned FedBuff, its gain is {after[4, 'FedBuff']:+.1f}, and against Rescaled ASGD "
-    f"{after[4, 'RescaledASGD']:+.1f}."
-)
+        if name != leader:
+            lead = sign_test(best[leader] - best[name])
+            rows[figure, name] = {
+                "at 0.01": sign_test(plain[leader] - plain[name]).median if name in plain else None,
+                "its best step": step_size,
+                "tuned": lead.median,
+                "seeds won": lead.wins,
+            }
+gains = pd.DataFrame.from_dict(rows, "index").rename_axis(["figure", "against"])
+chapter.table(gains, {"at 0.01": "+.1f", "tuned": "+.1f"})
+chapter.say(f"Recorded with `nox -s record` on {len(tuned.seeds)} seeds, too few for the sign test.")
 
 # %% [markdown]
-# **By rounds, the gain survives.** The paper's step size is already the best of those tried for every routing. Fresh
-# gradients are better gradients, and no step size makes up for stale ones. If you pay for updates and not for time,
-# the $G$-optimised routing is worth having.
-#
-# **By time, it shrinks.** Uniform routing does better with a larger step, and keeps only part of its deficit.
-# Balanced routing looks bad at 0.01 only because that step is too large for it: with a
-# smaller one it comes close to the paper's routing. And a tuned FedBuff, which needs no speeds and no optimiser, ends
-# ahead of every routing. Neither a third nor three times the paper's 30 tasks improves its routing.
-# Rescaled ASGD is level with it within the noise, at the smallest step size that was tried.
-#
+# **By rounds, the whole gain survives**, since no step size makes up for stale gradients. **By time, more than half of
+# the gain on uniform routing survives.** Balanced routing nearly catches up with a smaller step, and a tuned FedBuff,
+# which needs no speeds, ends ahead.
+
+# %% [markdown] tags=["top"]
+# ## Does it hold?
+
+# %% tags=["hide-input", "top"]
+groups = {"instant": cells[within], "slow": cells[~within]}
+tally = {}
+for server, some in groups.items():
+    for column, opponent in {"on rescaled": "Rescaled ASGD", "lead": "best rival"}.items():
+        outcomes = [lead.outcome for lead in some[column]]
+        tally[server, opponent] = {
+            "fleets ahead": outcomes.count(True),
+            "unclear": outcomes.count(None),
+            "behind": outcomes.count(False),
+            "mean lead": 100 * sum(lead.mean for lead in some[column]) / len(some),
+        }
+tally = pd.DataFrame.from_dict(tally, "index").rename_axis(["server", "best routing against"])
+chapter.say(
+    "On a perceptron with tuned step sizes, the paper's routings still lead uniform routing "
+    f"({gains['tuned'][2, 'uniform']:.1f} points in equal rounds, {gains['tuned'][4, 'uniform']:.1f} in equal time), "
+    "but on no fleet of the map does the best routing clearly beat Rescaled ASGD."
+)
+chapter.table(tally, {"mean lead": "+.1f"})
+behind = cells["lead"].map(lambda lead: lead.outcome is False)
+extras = cells["rival"].str.contains("Adam|5 steps")
+chapter.say(
+    "Rescaled ASGD is the like-for-like rival: it has balanced routing's factors, but no task queues. The paper "
+    f"claims to beat none of the rivals, and {extras.sum()} of the map's {len(cells)} winners use Adam or local steps. "
+    f"Even so, rivals with neither clearly win {(behind & within & ~extras).sum()} of the {within.sum()} fleets with "
+    "the paper's instant server."
+)
+
+# %% [markdown] tags=["top"]
+# Routing buys fairness, and pays for it in updates. The factor $1/(n p_i)$ gives each client the same say, but some
+# clients idle while tasks queue at others. Where all hold the same mix of classes, it is better to keep them all busy.
+# Where they do not, a table of each client's latest change (CA2FL, ACE) can buy fairness more cheaply. A slow server
+# rewards the progress in each message, which local steps and Adam raise.
+
+# %% [markdown]
 # ## Limits
 #
-# This is one small network on one data set, at batch 32. Neighbouring step sizes differ by a factor of three, and
-# one seed chooses among them; a few methods chose the smallest or the largest, and might prefer to go further.
-# The routings keep the paper's constants and plain SGD on the server: Adam there might help them too. The rivals get
-# only a few of their settings. The map's tests hold one at a time, so one cell in twenty can mislead.
-# For your own fleet and data, {doc}`let the package run the race <../book/howto/recommend>`.
+# This is one small network on one data set, and the paper's networks may rank the methods differently. The step sizes
+# are a factor of three apart, and some methods chose an end of the range. The routings keep the paper's constants, and
+# Adam might help them too. The rivals get few of their settings. The map's tests hold one at a time, so one cell in
+# twenty can mislead.
 #
 # ## Try it
 #
-# - `nox -s notebook -- async_routing_map split=homogeneous`: with the same mix for all, every method ends far higher.
-# - `nox -s notebook -- async_routing_map "step_sizes=[0.01]"`: one step size for all, as in the paper, holds
-#   FedBuff back.
+# - `nox -s notebook -- async_routing_map split=homogeneous`: every method ends far higher.
+# - `nox -s notebook -- async_routing_map "step_sizes=[0.01]"`: one step size for all holds FedBuff back.
+# - {doc}`../book/howto/recommend` runs the race on your own fleet.

@@ -2,8 +2,8 @@
 # # Theorem 3.1 against simulation
 #
 # How many updates overtake a task while it waits? That depends on the whole future of the network, yet
-# {cite:t}`alahyane2025` prove that its mean is just a queue length. Everything else in their paper rests on
-# this, and on a formula for throughput. Here we count delays in a simulator that knows neither formula.
+# {cite:t}`alahyane2025` prove that its mean is just a queue length. They also give formulas for its gradient
+# and for the throughput. We check them by simulation, and by listing every state of a small network.
 
 # %% [markdown]
 # ## Run it yourself
@@ -50,7 +50,7 @@ if routing == [0.08, 0.12, 0.15, 0.15, 0.25, 0.25] and len(rates) != 6:
 #
 # $$
 # \E[D_i] = \E[X_i], \qquad \lambda = \frac{Z_{m-1}}{Z_m}.
-# $$ (delay-and-throughput)
+# $$
 #
 # The first is Little's law with rounds in place of seconds. Let every task pay one coin for each update that
 # it sits through. Billing a task once, when it leaves, collects $\E[D_i]$ a round from client $i$; billing
@@ -91,68 +91,25 @@ legend_below(figure)
 chapter.figure(
     figure,
     "fig-theory-check",
-    caption=f"Theory against simulation for a closed network of {len(rates)} clients with {service} service. "
-    f"Left: each client's mean relative delay with {tasks} tasks. Right: throughput as tasks are added. Below: "
-    f"the relative differences, with bars of two standard errors over {runs} runs of {delay_rounds:,} and "
+    caption=f"Theory against simulation for {len(rates)} clients with {service} service. Left: mean relative delays "
+    f"with {tasks} tasks. Right: throughput. Bars are two standard errors over {runs} runs of {delay_rounds:,} and "
     f"{throughput_rounds:,} rounds.",
     alt="Simulated points beside the theoretical ones, and below them the differences with their error bars.",
     data=points,
     seeds=[seed],
 )
 
-# %% [markdown] tags=["top"]
-# ## Does it hold?
-#
-# Tasks gather at the client with the largest load $p_i / \mu_i$, so it has the largest delay. Each added task
-# raises the throughput by less than the last, because that client can work no more than all the time: the
-# throughput never passes its $\mu_i / p_i$.
-#
-# Agreement within noise would prove little if the noise were large. So we ask for more: that the simulation pins
-# each value to within 2% of the formula, and that the same test rejects the formula with one task too many.
-
-
-# %% tags=["hide-input", "top"]
-def agrees(rows, formula):
-    margins = stdtrit(runs - 1, 1 - 0.025 / len(rows)) * rows["error"]
-    intervals = map(Interval.around, rows["simulation"], margins)
-    return every(found.within(0.98 * x, 1.02 * x) for found, x in zip(intervals, formula, strict=True))
-
-
-one_more = {
-    "relative delay": network.queue_length,
-    "throughput": [fq.ClosedNetwork(rates, routing, size + 1).throughput for size in sizes],
-}
-holds = every(agrees(rows, rows["theory"]) for _, rows in points.groupby("quantity"))
-chapter.say(
-    "**Yes.** " * bool(holds and chapter.judged)
-    + f"Simulation and formula differ by at most {points['difference'].abs().max():.2%}."
-)
-for source, says, name in [
-    ("Theorem 3.1", "The mean relative delay is the mean queue length at an update.", "relative delay"),
-    ("Proposition 4.1", "Throughput is Z(m − 1) / Z(m), so H = G / throughput.", "throughput"),
-]:
-    rows = points[points["quantity"] == name]
-    chapter.claim(
-        source,
-        says,
-        measured=f"simulation differs by at most {rows['difference'].abs().max():.2%}",
-        test="simultaneous 95% intervals lie within 2% of the formula",
-        holds=agrees(rows, rows["theory"]),
-        control=("the formula with one task more", agrees(rows, one_more[name])),
-    )
-
 # %% [markdown]
-# ## The law, the gradient and a slip on the diagonal
+# ## The gradient, and the paper's equation (9)
 #
 # The optimiser needs the second half of the theorem,
 #
 # $$
 # \frac{\partial\, \E[D_i]}{\partial p_j} = \frac{\Cov[X_i, X_j]}{p_j}.
-# $$ (delay-gradient)
+# $$
 #
 # Sending more to client $j$ makes the states in which it holds many tasks likelier. So another client's queue grows
-# or shrinks according to how it varies with $j$'s. A network of three clients is small enough to list every state,
-# and to check all of this exactly.
+# or shrinks according to how it varies with $j$'s. With three clients, we can list every state.
 
 # %%
 small = fq.ClosedNetwork([1, 2, 4], [0.2, 0.3, 0.5], tasks=6)
@@ -167,7 +124,33 @@ for client, unit in enumerate(np.eye(3)):
     nudged = fq.ClosedNetwork(small.rates / (1 + h * unit), small.routing, 6)
     slopes[client] = (nudged.relative_delay - small.relative_delay) / h
 
+
 # %% tags=["hide-input"]
+def agrees(rows, formula):
+    margins = stdtrit(runs - 1, 1 - 0.025 / len(rows)) * rows["error"]
+    intervals = map(Interval.around, rows["simulation"], margins)
+    return every(found.within(0.98 * x, 1.02 * x) for found, x in zip(intervals, formula, strict=True))
+
+
+one_more = {
+    "relative delay": network.queue_length,
+    "throughput": [fq.ClosedNetwork(rates, routing, size + 1).throughput for size in sizes],
+}
+worst = points["difference"].abs().groupby(points["quantity"]).max()
+for source, says, name in [
+    ("Theorem 3.1", "The mean relative delay is the mean queue length at an update.", "relative delay"),
+    ("Proposition 4.1", "Throughput is Z(m − 1) / Z(m), so H = G / throughput.", "throughput"),
+]:
+    rows = points[points["quantity"] == name]
+    chapter.claim(
+        source,
+        says,
+        measured=f"simulated to within {worst[name]:.2%}",
+        test="simultaneous 95% intervals within 2%",
+        holds=agrees(rows, rows["theory"]),
+        control=("one task more", agrees(rows, one_more[name])),
+    )
+
 index = {tuple(state): place for place, state in enumerate(states)}
 moves = np.zeros((len(states), len(states)))
 for place, state in enumerate(states):
@@ -181,48 +164,87 @@ drift, wrong_drift = (np.abs(guess @ moves - guess).max() for guess in (law, unr
 chapter.claim(
     "Proposition 2.1",
     "The state at updates has a product-form stationary law.",
-    measured=f"one round changes no probability by more than {drift:.0e}",
+    measured=f"one round changes it by {drift:.0e}",
     test="below 1e-12",
     holds=drift < 1e-12,
-    control=("the product without the routing", wrong_drift < 1e-12),
+    control=("uniform routing's law", wrong_drift < 1e-12),
 )
 second = states.T @ (law[:, None] * states)
 independent = np.outer(law @ states, law @ states)
 miss = np.abs(slopes - (second - independent)).max()
 chapter.claim(
     "Theorem 3.1",
-    "The gradient of the delay is a covariance, equation (7).",
+    "The gradient of the delay is a covariance.",
     measured=f"finite differences agree to {miss:.0e}",
     test="below 1e-4",
     holds=miss < 1e-4,
-    control=("second moments, with the means left in", np.abs(slopes - second).max() < 1e-4),
+    control=("uncentred moments", np.abs(slopes - second).max() < 1e-4),
 )
 z, powers = np.exp(small.log_constants), [(k, j) for k in range(1, 5) for j in range(1, 6 - k)]
 nine = sum(np.outer(small.loads**k, small.loads**j) * z[5 - k - j] / z[5] for k, j in powers)
 tail, second_moment, printed = small.tail(0), second[0, 0], nine[0, 0]
 chapter.claim(
     "Theorem 3.1",
-    "Equation (9) gives the second moments for all pairs of clients.",
-    measured=f"off the diagonal it agrees to {np.abs(np.triu(nine - second, 1)).max():.0e}; on it, it gives "
-    f"{printed:.4f} where enumeration gives {second_moment:.4f}",
-    test="within 1e-9 of enumeration",
+    "The paper's equation (9) gives all second moments.",
+    measured=f"error {np.abs(np.triu(nine - second, 1)).max():.0e} off the diagonal, and "
+    f"{np.abs(np.diag(nine - second)).max():.2f} on it",
+    test="below 1e-9",
     holds=np.abs(nine - second).max() < 1e-9,
     control=("independent queues", np.abs(independent - second).max() < 1e-9),
 )
 chapter.erratum(
     "Theorem 3.1",
-    "equation (9) holds only for two different clients",
+    "the paper's equation (9) holds only for two different clients",
     evidence=rf"With $p = (0.2, 0.3, 0.5)$, $\mu = (1, 2, 4)$ and 6 tasks, it gives {printed:.4f} for "
     rf"$\E[X_0^2]$, and listing the states gives {second_moment:.4f}. The diagonal should be "
     rf"$\sum_k (2k - 1)\, \P(X_i \ge k)$, which is {(2 * np.arange(1, 6) - 1) @ tail[1:]:.4f}.",
     sure=True,
 )
 
-# %% [markdown]
-# ## The appendices
+# %% [markdown] tags=["top"]
+# ## Does it hold?
+
+# %% tags=["hide-input", "top"]
+wrong_by = np.abs(nine / second - 1)
+errors = {
+    "delay, by simulation": worst["relative delay"],
+    "throughput, by simulation": worst["throughput"],
+    "gradient": np.abs(slopes / (second - independent) - 1).max(),
+    "equation (9), different clients": np.triu(wrong_by, 1).max(),
+    "equation (9), same client": wrong_by.diagonal().max(),
+}
+finding = (
+    "The delay, its gradient and the throughput are right, but the paper's equation (9) is wrong when its two "
+    "clients are the same."
+)
+if chapter.judged and agrees(points, points["theory"]):
+    chapter.say(finding)
+chapter.table(
+    pd.Series(errors, name="largest error").rename_axis("formula").to_frame(), {"largest error": ".2%"}
+)
+chapter.card(
+    "Theorem 3.1",
+    finding,
+    run_on=f"simulations of {len(rates)} clients, and every state of a network of three",
+    picture="fig-theory-check",
+)
+
+# %% [markdown] tags=["top"]
+# That equation gives the second moments of the queues, which the gradient needs. For every $i$ and $j$, it says
 #
-# Appendices G and H write out $G$, $H$ and their gradients, which follow from {eq}`delay-gradient`. We evaluate them
-# as printed, with the correct diagonal, beside the package's own.
+# $$
+# \E[X_i X_j] = \sum_{\substack{k, \ell \ge 1 \\ k + \ell < m}}
+#   \Bigl( \frac{p_i}{\mu_i} \Bigr)^k \Bigl( \frac{p_j}{\mu_j} \Bigr)^\ell \frac{Z_{m-1-k-\ell}}{Z_{m-1}}.
+# $$
+#
+# Each term should be the chance that $i$ holds at least $k$ tasks and $j$ at least $\ell$. For two clients, that takes
+# $k + \ell$ tasks. For one, it takes only the larger number, so the sum comes out too small.
+
+# %% [markdown] tags=["fold"]
+# ### The appendices
+#
+# Appendices G and H write out $G$, $H$ and their gradients. We evaluate them with the correct diagonal, and compare
+# them with the package's.
 
 # %% tags=["hide-input"]
 constants = fq.LearningConstants()
@@ -251,11 +273,11 @@ for letter, bound, factor in [("G", fq.round_bound, 1), ("H", fq.time_bound, z[6
     right, wrong = (abs(factor * printed_g(power) / bound(small, constants).value - 1) for power in (2, 1))
     chapter.claim(
         f"Proposition {letter}.1",
-        f"A closed form for {letter}, in Buzen's constants.",
-        measured=f"relative error {right:.0e} against mean value analysis",
+        f"A closed form for {letter}.",
+        measured=f"relative error {right:.0e}",
         test="below 1e-9",
         holds=right < 1e-9,
-        control=("the formula with one power of p more", wrong < 1e-9),
+        control=("another power of p", wrong < 1e-9),
     )
 h_miss, h_fixed = miss_of_h(second, 1), miss_of_h(second, 2)
 chapter.claim(
@@ -264,29 +286,27 @@ chapter.claim(
     measured=f"relative error {miss_of_g(second):.0e}",
     test="below 1e-9",
     holds=miss_of_g(second) < 1e-9,
-    control=("the formula with the diagonal of equation (9)", miss_of_g(nine) < 1e-9),
+    control=("the paper's diagonal", miss_of_g(nine) < 1e-9),
 )
 chapter.claim(
     "Proposition H.2",
     "A closed form for the gradient of H.",
-    measured=f"relative error {h_miss:.0e} as in our copy, and {h_fixed:.0e} with one exponent added",
-    test="below 1e-9; undecided if that needs an exponent, which our copy may have lost",
+    measured=f"relative error {h_miss:.0e}, or {h_fixed:.0e} with an exponent added",
+    test="below 1e-9; undecided if our copy may have lost the exponent",
     holds=True if h_miss < 1e-9 else None if h_fixed < 1e-9 else False,
-    control=("the formula with the diagonal of equation (9)", miss_of_h(nine, 2) < 1e-9),
+    control=("the paper's diagonal", miss_of_h(nine, 2) < 1e-9),
 )
 chapter.erratum(
     "Proposition H.2",
     "the last sum needs a square",
-    evidence=rf"In our copy, the last sum divides by $p_i$, and the gradient is then off by {h_miss:.2%}. "
-    rf"With $p_i^2$ the relative error is {h_fixed:.0e}.",
+    evidence=rf"It divides by $p_i$, not $p_i^2$, which puts the gradient off by {h_miss:.2%}.",
     sure=False,
-    guess="our copy is a machine transcription, which may have lost the exponent.",
+    guess="our copy is a machine transcription.",
 )
 
 # %% [markdown]
-# Appendix D proves the theorem along one run. Write $R_t$ for the rounds until a client has finished all that it holds
-# in round $t$. Its lemmas say how $R_t$ moves, and squeeze the sum of the delays between two sums of queue lengths. We
-# check them in every round of one run, for a client that starts empty, as Lemma D.4 requires.
+# Appendix D's lemmas follow $R$, the rounds until a client has finished all that it holds. We check them on one run
+# with three clients and two tasks, for a client that starts empty, as Lemma D.4 requires.
 
 # %% tags=["hide-input"]
 trio = fq.ClosedNetwork([4, 2, 1], [0.5, 0.3, 0.2], tasks=2)
@@ -317,56 +337,47 @@ def is_negligible(remaining):
     return (remaining / t.clip(1))[len(t) // 2 :].max() < 0.01
 
 
-late = ("each delay one round longer", path.delay + path.assigned)
+late, whole_run = ("longer delays", path.delay + path.assigned), f"{len(t):,} rounds"
 lemmas = {
     "Lemma D.1": (
-        "R falls by one a round, and a new task moves it on to the client's next completion.",
-        "the recursion gives R in every round",
-        (recursion_holds, path.remaining, "R one round longer", path.remaining + 1),
+        "R falls by one a round, or a new task extends it to the next completion.",
+        (whole_run, "no exception"),
+        (recursion_holds, path.remaining, "R + 1", path.remaining + 1),
     ),
     "Corollary D.2": (
-        "Adding its delay takes each assignment to a completion, one to one and in order.",
-        "it does so for every task",
+        "Delays match assignments to completions, one to one and in order.",
+        (whole_run, "no exception"),
         (maps_onto_completions, path.delay, *late),
     ),
     "Lemma D.3": (
-        "The average delay along a run tends to the mean delay.",
-        "within 5% at the end of the run",
+        "A run's average delay tends to the mean delay.",
+        (f"{path.delay.mean():.4f} against {trio.relative_delay[2]:.4f}", "within 5%"),
         (averages_out, path.delay, *late),
     ),
     "Lemma D.4": (
-        "The sum of the delays lies between two sums of queue lengths.",
-        "both inequalities hold for every T",
+        "The summed delays lie between two sums of queue lengths.",
+        (whole_run, "no exception"),
         (is_squeezed, path.delay, *late),
     ),
     "Lemma D.5": (
         "R at round T is o(T).",
-        "R / T is below 1% all through the second half of the run",
-        (is_negligible, path.remaining, "the client's completions so far", path.completed[t].cumsum()),
+        (f"at most {path.remaining.max()}", "below T/100 in the run's second half"),
+        (is_negligible, path.remaining, "completions so far", path.completed[t].cumsum()),
     ),
 }
-for source, (says, test, (check, values, name, wrong)) in lemmas.items():
-    chapter.claim(
-        source,
-        says,
-        measured=f"one run of {len(t):,} rounds, with three clients and two tasks, in which the delay averages "
-        f"{path.delay.mean():.4f}, against {trio.relative_delay[2]:.4f} in theory, and R is at most "
-        f"{path.remaining.max()}",
-        test=test,
-        holds=bool(check(values)),
-        control=(name, bool(check(wrong))),
-    )
+for source, (says, (seen, test), (check, values, name, wrong)) in lemmas.items():
+    control = (name, bool(check(wrong)))
+    chapter.claim(source, says, measured=seen, test=test, holds=bool(check(values)), control=control)
 
 # %% [markdown]
 # ## Limits
 #
-# The formulas need exponential task times. {doc}`figure_07_deterministic_rounds` and
-# {doc}`figure_08_lognormal_rounds` drop that assumption. This chapter is about the queues alone:
-# {doc}`async_convergence` tests the bounds that are built on them.
+# The formulas need exponential task times, which Figures {doc}`7 <figure_07_deterministic_rounds>` and
+# {doc}`8 <figure_08_lognormal_rounds>` do without.
 #
 # ## Try it
 #
 # - `nox -s notebook -- async_theory "rates=[1, 100]" "routing=[0.5, 0.5]"`: the slow client holds nearly
-#   every task.
-# - `nox -s notebook -- async_theory service=deterministic`: regular task times waste less, so the simulated
-#   throughput rises above the formula.
+#   every task, and caps the throughput.
+# - `nox -s notebook -- async_theory service=deterministic`: regular task times waste less, so throughput
+#   beats the formula.

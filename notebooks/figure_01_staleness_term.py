@@ -40,8 +40,8 @@ chapter = Chapter("async-fl", profile, judged=(tasks, slow_rate, fast_rates) == 
 # G_3(p) = \frac{\eta^2 L^2 B m}{n^2} \sum_{i=1}^n \frac{\E[D_i]}{p_i^2}.
 # $$ (staleness-term)
 #
-# The delays always add up to $m - 1$, so routing cannot remove delay. It can only move it to a client whose
-# $p_i$ is large, where {eq}`staleness-term` charges little for it.
+# The delays always add up to $m - 1$, so routing can only move delay to a client whose $p_i$ is large, where
+# {eq}`staleness-term` charges little for it.
 
 # %%
 constants = fq.LearningConstants(step_size, smoothness, noise, dissimilarity)
@@ -73,8 +73,7 @@ chapter.figure(
     figure,
     "fig-staleness-term",
     caption=f"The staleness term of the bound $G$ for two clients and {tasks} tasks, against the share of "
-    "tasks sent to the slow client. Dots mark the minima. Exact values. The speeds are our choice, as the "
-    "text of Alahyane et al. does not give them.",
+    "tasks sent to the slow client. Dots mark the minima. Exact values, at speeds of our choice.",
     alt="Curves on a log scale that rise steeply at both ends and are lowest right of the middle.",
     data=terms.add_prefix("fast rate "),
     number=1,
@@ -89,6 +88,12 @@ def near_one(share):
     return 0.8 < share < shares[-1]
 
 
+def pace(fast):
+    rates = [slow_rate, fast]
+    chosen = fq.ClosedNetwork(rates, [best[fast], 1 - best[fast]], tasks)
+    return chosen.throughput / fq.ClosedNetwork(rates, "balanced", tasks).throughput
+
+
 if min(fast_rates) < slow_rate:
     chapter.say(
         f"The *slow client* is the one of speed {slow_rate:g}, although here it is not always the slower."
@@ -98,11 +103,14 @@ if tasks == 1:
 else:
     holds, span = all(map(near_one, best)), f"{best.min():.0%} to {best.max():.0%}"
     finding = f"The term is lowest when the slow client gets {span} of the tasks."
-    chapter.say("**Yes.** " * (holds and chapter.judged) + finding)
+    if chapter.judged and holds:
+        chapter.say(f"Yes: the term is lowest when the slow client gets {span} of the tasks.")
+    table = pd.DataFrame({"best share": best, "throughput, against balanced routing": best.index.map(pace)})
+    chapter.table(table.rename_axis("fast speed"), dict.fromkeys(table, ".0%"))
     chapter.claim(
         "Figure 1",
         "The staleness term is not monotone, and is lowest when almost all tasks go to the slow client.",
-        measured=f"the best share runs from {span}",
+        measured=span,
         test="every minimum is interior and above 80%",
         holds=holds,
         control=("the variance term in its place", near_one(terms_of_g(fast_rates[0])["variance"].idxmin())),
@@ -119,26 +127,10 @@ else:
 # The price is time: a fleet whose tasks all wait for the slow client runs at that client's pace. $G$ counts rounds
 # and does not see it, which is why the paper goes on to $H$.
 
-# %% [markdown] tags=["fold"]
-# ### Each minimum, and its price in throughput
-
-
-# %% tags=["hide-input"]
-def pace(fast):
-    rates = [slow_rate, fast]
-    chosen = fq.ClosedNetwork(rates, [best[fast], 1 - best[fast]], tasks)
-    return chosen.throughput / fq.ClosedNetwork(rates, "balanced", tasks).throughput
-
-
-table = pd.DataFrame({"best share": best, "term there": terms.min()})
-table["throughput, against balanced routing"] = [pace(fast) for fast in best.index]
-chapter.table(table.rename_axis("speed of the fast client"), {"throughput, against balanced routing": ".0%"})
-
 # %% [markdown]
 # ## Limits
 #
-# The paper's text does not give the speeds of its figure, so these are our own. The learning constants only
-# scale the curves.
+# The paper's text does not give its speeds. The learning constants only scale the curves.
 #
 # ## Try it
 #

@@ -3,7 +3,7 @@
 #
 # With one task in flight no gradient is ever stale, but all clients except one stand idle. With many, everybody
 # works, on old models. {cite:t}`alahyane2025` claim that $H$, their bound on the error per unit of time, is least at
-# some number of tasks in between, and that this number falls as the step size (the learning rate) grows.
+# some number of tasks in between, and that this number falls as the step size grows.
 
 # %% [markdown]
 # ## Run it yourself
@@ -44,14 +44,11 @@ chapter = Chapter(
 )
 
 # %% [markdown]
-# With $m$ tasks, step size $\eta$ and uniform routing, the bound of {doc}`../book/model` has a closed form:
+# With $m$ tasks, step size $\eta$ and uniform routing, in the notation of {doc}`../book/model`,
 #
 # $$
 # H(m) = \frac{1}{\lambda(m)} \left( \frac{A}{\eta (T + 1)} + \eta L B + \eta^2 L^2 B\, m (m - 1) \right).
 # $$ (uniform-h)
-#
-# Here $\lambda(m)$ is the throughput, $L$ the smoothness of the loss, $B$ a measure of the gradients' noise and
-# dissimilarity, and $A / (T + 1)$ the initial excess loss for each round.
 
 # %%
 rates = np.exp(np.arange(1, clients + 1) / speed_scale)
@@ -84,9 +81,8 @@ chapter.figure(
     figure,
     "fig-concurrency",
     caption=f"The wall-clock bound $H$ against the number of tasks, for {clients} clients with speeds "
-    f"$e^{{i/{speed_scale:g}}}$ and uniform routing. Dots mark the minima. Exact values with $L = {smoothness:g}$, "
-    f"$B = {noise**2 + 2 * dissimilarity**2:g}$ and $A / (T + 1) = {gap_per_round:g}$. Alahyane et al. do "
-    "not give their figure's step sizes and constants, so these are our choice.",
+    f"$e^{{i/{speed_scale:g}}}$ and uniform routing. Dots mark the minima. Exact values, with our own step sizes and "
+    f"constants: $L = {smoothness:g}$, $B = {noise**2 + 2 * dissimilarity**2:g}$, $A / (T + 1) = {gap_per_round:g}$.",
     alt="U-shaped curves on log axes. The larger the step size, the further left the minimum.",
     data=h.add_prefix("step size "),
     number=3,
@@ -97,6 +93,7 @@ chapter.figure(
 
 # %% tags=["hide-input", "top"]
 best_for_g = bounds(fq.round_bound, gap_per_round).idxmin()
+busy = pd.Series([100 * network.utilization.mean() for network in networks], h.index, name="percent busy")
 
 
 def interior(numbers):
@@ -107,17 +104,17 @@ def falls(numbers):
     return bool((np.diff(numbers) < 0).all())
 
 
-found = ", ".join(f"{tasks} at step size {size:g}" for size, tasks in best.items())
-holds = interior(best) and falls(best)
-chapter.say(
-    f"{'**Yes.** ' * (holds and chapter.judged)}The best number of tasks is {found}."
-    + f" A best number of {max_tasks} is the largest tried, so the true one may be larger."
-    * bool(best.max() == max_tasks)
-)
+span = f"from {best.iloc[0]} to {best.iloc[-1]}"
+if chapter.judged and interior(best) and falls(best):
+    chapter.say(f"Yes: the best number of tasks is above one, and falls {span} as the step size grows.")
+table = pd.DataFrame({"best number of tasks": best, "clients busy": best.map(busy) / 100})
+chapter.table(table.rename_axis("step size"), {"clients busy": ".0%"})
+if best.max() == max_tasks:
+    chapter.say(f"{max_tasks} tasks are the most tried, so the best number may be larger.")
 chapter.claim(
     "Figure 3",
     "H is least at more than one task.",
-    measured=f"the best number is {found}",
+    measured=f"at {best.min()} tasks or more",
     test="every minimum is interior",
     holds=interior(best),
     control=("G in place of H", interior(best_for_g)),
@@ -126,14 +123,14 @@ if len(best) > 1:
     chapter.claim(
         "Figure 3",
         "The best number of tasks falls as the step size grows.",
-        measured=f"the best number is {found}. The paper adds 'slowly', which gives no rate to test",
-        test="each larger step size has a smaller best number",
+        measured=span,
+        test="it falls at each step size tried",
         holds=falls(best),
         control=("G in place of H", falls(best_for_g)),
     )
 chapter.card(
     "Figure 3",
-    f"The best number of tasks goes from {best.iloc[0]} to {best.iloc[-1]} as the step size grows.",
+    f"The best number of tasks falls {span} as the step size grows.",
     run_on=f"exact formulas for the paper's {clients} clients, with constants of our choice",
     picture="fig-concurrency",
 )
@@ -146,8 +143,8 @@ chapter.card(
 # %% [markdown]
 # ## The terms of the bound
 #
-# The throughput levels off once the clients are busy, but the staleness term of {eq}`uniform-h` keeps growing as
-# $m^2$. Move the slider to see the terms change places.
+# The throughput $\lambda$ levels off, but the staleness term keeps growing as $m^2$. Move the slider to see it
+# take over.
 
 # %% tags=["hide-input"]
 constants = fq.LearningConstants(explored_step_size, smoothness, noise, dissimilarity, gap_per_round)
@@ -158,7 +155,6 @@ parts = pd.DataFrame(
 )
 total = parts.sum(axis=1)
 stops = sorted({*np.geomspace(1, max_tasks, 50).round().astype(int).tolist(), int(total.idxmin())})
-busy = pd.Series([100 * network.utilization.mean() for network in networks], h.index, name="percent busy")
 chapter.explorer(
     "explore-tasks",
     Panel(
@@ -186,29 +182,23 @@ chapter.explorer(
 # %% [markdown] tags=["fold"]
 # ### How fast does the best number fall?
 #
-# The paper says "slowly". That depends on the constants, which it does not give.
-# With $n$ equal clients, $\lambda(m)$ is proportional to $m / (m + n - 1)$, and we can minimise
-# {eq}`uniform-h` by hand. If its first term outweighs its second, the best
-# $m$ goes as a power of $\eta$ between $-1$ and $-3/2$. If the second rules, the power lies between $-1/3$ and
-# $-1/2$. The table shows both cases.
+# The paper says "slowly", which gives no rate to test. With $n$ equal clients, $\lambda(m)$ is proportional to
+# $m / (m + n - 1)$, and we can minimise {eq}`uniform-h` by hand. The best $m$ goes as a power of $\eta$: between $-1$
+# and $-3/2$ if the first term outweighs the second, and otherwise between $-1/3$ and $-1/2$.
 
 # %% tags=["hide-input"]
-without_start = bounds(fq.time_bound, 0).idxmin()
-table = pd.DataFrame({"best number of tasks": best, "H there": h.min(), "clients busy": best.map(busy) / 100})
-table["best without the first term"] = without_start
-chapter.table(table.rename_axis("step size"), {"clients busy": ".0%"})
 if len(best) > 1:
+    without_start = bounds(fq.time_bound, 0).idxmin()
     powers = [np.polyfit(np.log(best.index), np.log(each), 1)[0] for each in (best, without_start)]
-    chapter.say(f"The fitted power is {powers[0]:.2f} with the first term, and {powers[1]:.2f} without it.")
+    chapter.say(f"Here the fitted power is {powers[0]:.2f}, or {powers[1]:.2f} without the first term.")
 
 # %% [markdown]
 # ## Limits
 #
-# The paper states neither the step sizes nor the constants of this figure, so by default we borrow those of its
-# section 4.3. $H$ is an upper bound, so its best number of tasks need not train the best model.
+# The paper gives no step sizes or constants for this figure, so we borrow the constants of its section 4.3. $H$ is an
+# upper bound, so its best number of tasks need not train the best model.
 #
 # ## Try it
 #
 # - `nox -s notebook -- figure_03 clients=200 "step_sizes=[0.01, 0.1]"`: more clients can use more tasks.
-# - `nox -s notebook -- figure_03 gap_per_round=0`: without the first term, the best number is small, and falls slowly.
-# - `fq.optimize_concurrency(rates, constants)` chooses the routing and the number of tasks together.
+# - `nox -s notebook -- figure_03 gap_per_round=0`: without the first term, the best number is small.

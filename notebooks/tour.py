@@ -7,7 +7,7 @@
 # the papers.
 
 # %% [markdown] tags=["fold"]
-# ### The parameters of this tour
+# ### Parameters
 
 # %% tags=["parameters"]
 profile = "laptop"
@@ -200,13 +200,13 @@ chapter.figure(
     figure,
     "fig-tour-learning",
     caption=f"Training on a quadratic loss with balanced routing and step size {step_size:g}, for several numbers "
-    f"of tasks. Lines are medians of {runs} runs, and bands hold the middle half."
-    + f" Errors are cut off at {ceiling:,g}."
-    * bool(frame["error"].max() == ceiling),
+    f"of tasks. Lines are medians of {runs} runs, and bands hold the middle half.",
     alt="The error against time on a log scale, with a line and a band for each number of tasks.",
     data=frame,
     seeds=seeds,
 )
+if frame["error"].max() == ceiling:
+    chapter.say(f"Errors are cut off at {ceiling:,g}.")
 final = frame[frame["seconds"] == horizon].groupby("tasks")["error"].median()
 fleets = [fq.ClosedNetwork(rates, "balanced", m) for m in counts]
 table = {
@@ -237,12 +237,9 @@ else:
 # - **What if the server looked before it sent?** Our coin ignores the queues. Joining the shortest does better,
 #   but {cite:t}`goldsztajn2025` prove a limit when each task has few places to go. Start at {doc}`balancing_model`.
 #
-# Each part runs its paper's claims, and says which held. If you want only the outcome, go to
-# the {doc}`gallery <../book/gallery>` or to {doc}`../book/conclusion`.
+# For the results alone, see the {doc}`gallery <../book/gallery>`.
 #
 # ## Try it
-#
-# Every chapter is a notebook, and {doc}`runs again <../book/howto/run>` with other values of its parameters.
 #
 # - `nox -s notebook -- tour fast_rate=10`: a fair coin wastes most of a fast client.
 # - `nox -s notebook -- tour step_size=0.005`: with small steps, staleness does no harm, and the most tasks win.
