@@ -153,8 +153,9 @@ if max(plan.tasks for plan in [instant, *by_delay.values(), *by_server.values()]
 # %% [markdown]
 # ## What does it cost to ignore them?
 #
-# On each network we try the plan made for no overheads, the same with its tasks retuned, and the plan with the least
-# $H$. Each trains on {doc}`a quadratic problem <async_convergence>`, where we measure the error that $H$ bounds.
+# We give some clients the longest link, or all of them, or take the slowest server. Each network gets three plans: the
+# one made for no overheads, the same with its tasks retuned, and the one with the least $H$. Each plan trains on
+# {doc}`a quadratic problem <async_convergence>`, where we measure the error that $H$ bounds.
 
 # %%
 problem = Quadratic.with_constants(len(rates), gap=gap_per_round * (rounds + 1))
@@ -198,8 +199,8 @@ if setting == ([0.25, 0.25, 1, 1, 4, 4], 2, 100, 0.1, 0.01, 15, 500, 3000) and r
     chapter.say(
         "With some clients far away, filling their links divides the error by "
         f"{means['some far', 'unchanged'] / means['some far', 'least H']:.0f}, and retuning the tasks is enough. With "
-        "a slow server, no plan is clearly better. **With all clients far away, the plan with the least $H$ is "
-        "unstable.**"
+        "a slow server, the sign test cannot tell the plans apart. **With all clients far away, the plan with the "
+        "least $H$ is unstable.**"
     )
 
 # %% [markdown]

@@ -100,8 +100,8 @@ chapter.figure(
 # %% tags=["hide-input", "top"]
 client_times = np.repeat(task_times, cluster_size)
 rows = {
-    name: {f"p, time {time:g}": network.routing[client_times == time].mean() for time in task_times}
-    | {"throughput": network.throughput, "H": values[name]}
+    name: {"H": values[name], "throughput": network.throughput}
+    | {f"p, task time {time:g}": network.routing[client_times == time].mean() for time in task_times}
     for name, network in networks.items()
 }
 if as_in_4_3:
@@ -116,7 +116,7 @@ if as_in_4_3:
 chapter.table(pd.DataFrame.from_dict(rows, "index").rename_axis("routing"), {"H": ",.0f"}, 3)
 chapter.say(
     "Uniform routing leaves the tasks waiting at slow clients. Balanced routing cures that, but asks them so rarely "
-    r"that their steps become large. The minimum lies between the two. A smaller $H$ "
+    r"that their steps become large. The minimum is a compromise. A smaller $H$ "
     "{doc}`need not mean a better model <async_convergence>`."
 )
 says = f"The routing {PUBLISHED_H} for slow, medium and fast clients minimises H."
@@ -133,7 +133,7 @@ if as_in_4_3:
     chapter.erratum(
         "Section 4.3",
         "the published routing does not minimise H",
-        evidence=f"It sums to {10 * sum(PUBLISHED_H):.3f}. Renormalised, it gives {values['H as published']:,.0f}, "
+        evidence=f"It sums to {10 * sum(PUBLISHED_H):.3f}. Renormalised, it gives H = {values['H as published']:,.0f}, "
         f"against {values['balanced']:,.0f} for balanced routing and {best.value:,.0f} at our minimum.",
         sure=True,
         guess=f"Adam was stopped early. It passes within {distance:.1%} of that vector at step {step:,}."
@@ -169,8 +169,8 @@ closed = {
 share, timed = optimum.network.routing[0], similar.network("H-optimised")
 slowdown = similar.network("uniform").throughput / optimum.network.throughput
 chapter.say(
-    f"The descents end between {min(minima):.2f}, from client {np.argmin(minima)}, and {max(minima):.2f}; client 0 is "
-    f"the slowest. The package's search finds {optimum.value:.2f}. Adam favours client "
+    f"The descents end between {min(minima):.2f} and {max(minima):.2f}. The best favours client {np.argmin(minima)}, "
+    f"where 0 is the slowest. The package's search finds {optimum.value:.2f}. Adam favours client "
     f"{descent.routings[-1].argmax()}, and reaches {descent.values[-1]:.2f} in {steps:,} steps."
 )
 chapter.claim(

@@ -1,8 +1,8 @@
 # %% [markdown]
 # # When does routing win?
 #
-# {cite:t}`alahyane2025` compare routings of one algorithm, all at step size 0.01. In practice one can also tune the
-# step size, or run another strategy. How much of the gain is left then? We ask this of a perceptron.
+# {cite:t}`alahyane2025` find that their routings beat the plain ones, all at step size 0.01. In practice one can also
+# tune the step size, or run another strategy. How much of the gain is left then? We ask this of a perceptron.
 
 # %% [markdown]
 # ## Run it yourself
@@ -77,11 +77,12 @@ chapter.table(race.tuning.rename(columns="step {:g}".format), digits=3)
 #
 # ## The map
 #
-# The map comes from longer, recorded races, whatever the parameters. One seed picks the best of each side.
+# The map comes from longer, recorded races, whatever the parameters. One seed picks the best of each side, and fresh
+# seeds judge them.
 #
 # - **Routings:** uniform, the square root of speed, balanced, and the minima of $G$ and $H$, with 5 to 40 tasks.
 # - **{doc}`Rivals <feddes_simulator>`:** FedAvg, FedBuff and Rescaled ASGD with one or five local steps; FedAvg with
-#   Adam on the server; FedAsync, FedFa in its `delta` mode, FedCompass, CA2FL and ACE.
+#   server Adam at step 0.001 or 0.003; FedAsync, FedFa in its `delta` mode, FedCompass, CA2FL and ACE.
 
 # %%
 recorded = load_recorded("routing_finals")
@@ -132,7 +133,7 @@ for figure, leader in ((2, "G-optimised"), (4, "H as published")):
             lead = sign_test(best[leader] - best[name])
             rows[figure, name] = {
                 "at 0.01": sign_test(plain[leader] - plain[name]).median if name in plain else None,
-                "its best step": step_size,
+                "rival's best step": step_size,
                 "tuned": lead.median,
                 "seeds won": lead.wins,
             }

@@ -92,8 +92,8 @@ chapter.figure(
     figure,
     "fig-theory-check",
     caption=f"Theory against simulation for {len(rates)} clients with {service} service. Left: mean relative delays "
-    f"with {tasks} tasks. Right: throughput. Bars are two standard errors over {runs} runs of {delay_rounds:,} and "
-    f"{throughput_rounds:,} rounds.",
+    f"with {tasks} tasks. Right: throughput. Below: the differences, with two standard errors over {runs} runs of "
+    f"{delay_rounds:,} and {throughput_rounds:,} rounds.",
     alt="Simulated points beside the theoretical ones, and below them the differences with their error bars.",
     data=points,
     seeds=[seed],
@@ -299,9 +299,9 @@ chapter.claim(
 chapter.erratum(
     "Proposition H.2",
     "the last sum needs a square",
-    evidence=rf"It divides by $p_i$, not $p_i^2$, which puts the gradient off by {h_miss:.2%}.",
+    evidence=rf"In our copy it divides by $p_i$, not $p_i^2$, which puts the gradient off by {h_miss:.2%}.",
     sure=False,
-    guess="our copy is a machine transcription.",
+    guess="machine transcription lost the exponent.",
 )
 
 # %% [markdown]

@@ -113,7 +113,7 @@ if best.max() == max_tasks:
     chapter.say(f"{max_tasks} tasks are the most tried, so the best number may be larger.")
 chapter.claim(
     "Figure 3",
-    "H is least at more than one task.",
+    "The number of tasks that minimises H is above one.",
     measured=f"at {best.min()} tasks or more",
     test="every minimum is interior",
     holds=interior(best),

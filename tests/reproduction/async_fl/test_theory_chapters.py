@@ -160,5 +160,5 @@ def test_what_survives_tuning(routing_map):
     assert kept[2].tolist() == pytest.approx([1, 1])
     assert 0.5 < kept[4, "uniform"] < 1
     assert 0 < kept[4, "balanced"] < 0.2
-    assert gains["its best step"][4, "balanced"] < 0.01
+    assert gains["rival's best step"][4, "balanced"] < 0.01
     assert gains["seeds won"][4, "FedBuff"] == 0
