@@ -8,9 +8,8 @@
 # %% [markdown]
 # ## Run it yourself
 #
-# The code is that of {doc}`figure_02_rounds`, and trains the same small stand-in. The `labels` split deals
-# the classes out in a cycle: with three each, the first client holds 0, 1 and 2, the next 3, 4 and 5, and so
-# on. All hold equally many images.
+# This trains {doc}`Figure 2's stand-in <figure_02_rounds>` on the `labels` split, which deals the classes out in a
+# cycle: the first client holds 0, 1 and 2, the next 3, 4 and 5, and so on.
 
 # %% tags=["parameters"]
 profile = "laptop"
@@ -69,11 +68,9 @@ chapter.verdict(
 #
 # under every routing. The favourite takes many small steps, and the others a few large ones.
 #
-# What skewed data does change is how far the clients' gradients are from that mean. A client with three
-# labels pushes the model towards those three, and it takes the others to push back. With fresh gradients they
-# push back at once. With stale ones they answer a model that has since moved on, and the classes take turns
-# to be overdone. So skew raises the cost of staleness, which $G$ expresses by multiplying its staleness term
-# by $B = \sigma^2 + 2 M^2$.
+# What skew does change is the cost of staleness. A client with three labels pushes the model towards those three, and
+# it takes the others to push back. With stale gradients they answer a model that has since moved on, and the classes
+# take turns to be overdone.
 
 # %% tags=["hide-input"]
 chapter.your_run(study, results)

@@ -8,8 +8,8 @@
 # %% [markdown]
 # ## Run it yourself
 #
-# The code is that of {doc}`figure_02_rounds`, and trains the same small stand-in. The paper halves the
-# clients and keeps the tasks, so each queue is twice as long. It also halves the step size.
+# This trains {doc}`Figure 2's stand-in <figure_02_rounds>` with half as many clients, so that each queue is twice as
+# long. The paper also halves the step size.
 
 # %% tags=["parameters"]
 profile = "laptop"
@@ -57,15 +57,13 @@ chapter.verdict(
 )
 
 # %% [markdown] tags=["top"]
-# When a client holds a single class, its gradient says one thing: *answer my class more often*. It says so
-# loudly while the model neglects that class, and falls silent once the model gets it right. Learning is a tug
-# of war, which works because each client eases off as it wins.
+# When a client holds a single class, its gradient says one thing: *answer my class more often*. Learning is a tug of
+# war, which works because each client eases off as it wins.
 #
-# Staleness takes away the easing off. A client with ten tasks in its queue computes ten gradients on weights
-# that have yet to see the effect of the first. It goes on pulling long after it has won, the other classes
-# are then neglected, and their clients overreact in turn. It is the overshoot of {eq}`delay-limit`, with
-# nothing in a client's own data to damp it. A routing that parks the tasks at one client leaves the others
-# with short queues, so they see the result of one pull before they make the next.
+# Staleness takes away the easing off. A client with ten tasks in its queue computes ten gradients on weights that have
+# yet to see the effect of the first. It goes on pulling long after it has won, and the others overreact in turn. A
+# routing that parks the tasks at one client leaves the others with short queues, so they see the result of one pull
+# before they make the next.
 
 # %% tags=["hide-input"]
 chapter.your_run(study, results)

@@ -8,9 +8,8 @@
 # %% [markdown]
 # ## Run it yourself
 #
-# The code is that of {doc}`figure_02_rounds`, and trains the same small stand-in. The optimiser knows only
-# the mean speeds, so the routings do not change, but a task at client $i$ now takes exactly $1 / \mu_i$. To
-# save time it trains one split: give `splits=[]` for all three.
+# This trains {doc}`Figure 2's stand-in <figure_02_rounds>` with the same routings, but a task at client $i$ takes
+# exactly $1 / \mu_i$. Give `splits=[]` for all three splits.
 
 # %% tags=["parameters"]
 profile = "laptop"
@@ -59,14 +58,9 @@ chapter.verdict(
 )
 
 # %% [markdown] tags=["top"]
-# The trainer never sees a clock. It sees the order of the updates and how stale each one is, so the law of
-# task times can matter only through those. Two facts about them need no exponential law. Each round ages the
-# $m - 1$ tasks that it leaves waiting by one version, so the mean staleness is $m - 1$ whatever the times.
-# And a client that is sent more than its share of work collects the tasks, whether it is regular or not: a
-# car park fills because of the *rates* at which tasks come and go.
-#
-# Fixed times do not make the queues regular either, because the server still picks each client at random.
-# They remove one of the two sources of chance, and leave the other.
+# The trainer never sees a clock. It sees only the order of the updates and how stale each one is, and two facts about
+# those need no exponential law. The mean staleness is $m - 1$ whatever the times. And a client that is sent more than
+# its share of work collects the tasks, whether it is regular or not, so the car park still fills.
 
 # %% tags=["hide-input"]
 chapter.your_run(study, results)

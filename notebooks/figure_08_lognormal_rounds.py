@@ -14,11 +14,7 @@
 # $$ (lognormal-service)
 #
 # which keeps its mean at $1 / \mu_i$. At the paper's $s = 1$, about one task in 400 takes over ten times the
-# mean, against one in 22,000 for exponential times. The routings are still those computed for exponential
-# times.
-#
-# The code is that of {doc}`figure_02_rounds`, and trains the same small stand-in. To save time it trains one
-# split: give `splits=[]` for all three.
+# mean, against one in 22,000 for exponential times. The rest is as in {doc}`Figure 7 <figure_07_deterministic_rounds>`.
 
 # %% tags=["parameters"]
 profile = "laptop"
@@ -67,18 +63,12 @@ chapter.verdict(
 )
 
 # %% [markdown] tags=["top"]
-# A stall ages every task in that client's queue, and the server goes on adding to the queue. When the client
-# wakes, it returns a burst of old gradients that all come from its own data. The mean staleness cannot rise,
-# for it is $m - 1$ under any law. Heavy tails move it into fewer, older updates.
+# A stall ages every task in that client's queue. The mean staleness cannot rise, for it is $m - 1$ under any law, so
+# heavy tails move it into fewer, older updates. Behind a car park, rounds come only as fast as the favoured client
+# releases tasks, and a stall elsewhere spans few of them. What makes that routing slow also shields it.
 #
-# How old they get depends on how many rounds the others make meanwhile, since staleness is counted in
-# versions and not in seconds. Under uniform routing all the other clients work on through a stall. Behind a
-# car park, rounds come only as fast as the favoured client releases tasks, so a stall elsewhere spans few of
-# them. If the favoured client itself stalls, the others run dry and the count of versions stops. What makes
-# such a routing slow also shields it.
-#
-# Stalls are not all bad for the plain routings, though. A stalled client is a car park by accident: while it
-# holds many tasks, the others return fresh gradients. So heavier tails need not widen the gap.
+# Stalls are not all bad for the plain routings, though. A stalled client is a car park by accident: while it holds
+# many tasks, the others return fresh gradients. So heavier tails need not widen the gap.
 
 # %% tags=["hide-input"]
 chapter.your_run(study, results)

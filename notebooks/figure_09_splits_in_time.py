@@ -8,8 +8,8 @@
 # %% [markdown]
 # ## Run it yourself
 #
-# The code is that of {doc}`figure_04_wall_clock`, and trains the same small stand-in. The third split gives
-# each client three labels, in a cycle.
+# This trains {doc}`Figure 4's stand-in <figure_04_wall_clock>`, and adds a third split, which gives each client three
+# labels.
 
 # %% tags=["parameters"]
 profile = "laptop"
@@ -63,16 +63,12 @@ chapter.verdict(
 # That is the perceptron's ranking. On the first two splits, {doc}`Figure 4 <figure_04_wall_clock>` has the paper's
 # network, and there balanced routing ends behind.
 #
-# No routing can make a slow client work faster. A routing that makes more rounds does so with the fast
-# clients, and to keep the slow ones' say it must make each of their updates count for more. So the price of
-# throughput is a large step factor, on just those gradients that are stalest.
+# A routing that makes more rounds does so with the fast clients. To keep the slow ones' say, it must give a large step
+# factor to just those gradients that are stalest.
 #
-# The split decides what that costs. Near a good model, the gradient of a client with typical data is little
-# more than noise, and a larger batch shrinks it. The gradient of a client with unusual data does not vanish
-# even at the best model, since only the *sum* over clients does. Multiplied by a large factor, it throws the
-# model towards that client's classes, and no batch is large enough to prevent it. The more the clients
-# differ, the more it pays to give up rounds and hear the slow ones in smaller steps. But a model that is
-# still far from trained at the horizon can gain more from the extra rounds than it loses to the kicks.
+# The split decides what that costs. Near a good model, the gradient of a client with typical data is little more than
+# noise. That of a client with unusual data does not vanish, and a large factor throws the model towards that client's
+# classes. But a model that is still far from trained can gain more from the extra rounds than it loses to the kicks.
 
 # %% tags=["hide-input"]
 chapter.your_run(study, results)
@@ -99,10 +95,7 @@ for name, schedule in schedules.items():
     }
 
 # %% tags=["hide-input"]
-chapter.table(
-    pd.DataFrame.from_dict(heard, orient="index").rename_axis("routing"),
-    digits=3,
-)
+chapter.table(pd.DataFrame.from_dict(heard, orient="index").rename_axis("routing"), digits=3)
 
 # %% [markdown] tags=["fold"]
 # ## The tests behind Figure 9

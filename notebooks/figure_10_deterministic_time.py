@@ -8,8 +8,8 @@
 # %% [markdown]
 # ## Run it yourself
 #
-# The code is that of {doc}`figure_04_wall_clock`, and trains the same small stand-in, with fixed task times.
-# The optimiser is not told their law. To save time it trains one split: give `splits=[]` for all three.
+# This trains {doc}`Figure 4's stand-in <figure_04_wall_clock>` with fixed task times, of which the optimiser is not
+# told. It takes the Dirichlet split alone, unless you give `splits=[]`.
 
 # %% tags=["parameters"]
 profile = "laptop"
@@ -60,15 +60,10 @@ chapter.verdict(
 )
 
 # %% [markdown] tags=["top"]
-# A client idles when its tasks are stuck in somebody else's queue, and queues grow from irregularity. Fixed
-# times remove some of that, so they tend to give more rounds than the formula says. The gain is limited: a
-# client that is always busy cannot go faster, and a routing with one such bottleneck keeps its pace under any
-# law.
-#
-# On the paper's fleet and horizon, a routing's rounds stay within a factor of about two of the theory, while
-# the routings differ up to a hundredfold. And the step factors, which set the size of the slow clients'
-# kicks, depend on the routing alone. The two things that decide {doc}`Figure 9 <figure_09_splits_in_time>`
-# are thus much as they were.
+# A client idles when its tasks are stuck in somebody else's queue, and queues grow from irregularity. Fixed times
+# remove some of that, so they give more rounds than the formula says. But a routing's rounds stay within a factor of
+# about two of the theory, while the routings differ up to a hundredfold. And the step factors depend on the routing
+# alone. The two things that decide {doc}`Figure 9 <figure_09_splits_in_time>` are thus much as they were.
 
 # %% tags=["hide-input"]
 chapter.your_run(study, results)

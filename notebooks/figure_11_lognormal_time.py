@@ -7,9 +7,7 @@
 # %% [markdown]
 # ## Run it yourself
 #
-# The code is that of {doc}`figure_04_wall_clock`, and trains the same small stand-in, with the task times of
-# {eq}`lognormal-service`. The optimiser is not told their law. To save time it trains one split: give
-# `splits=[]` for all three.
+# This is the code of {doc}`Figure 10 <figure_10_deterministic_time>`, with the task times of {eq}`lognormal-service`.
 
 # %% tags=["parameters"]
 profile = "laptop"

@@ -1,5 +1,6 @@
 """The training chapters' parameters, tests and recordings."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -241,3 +242,17 @@ def test_the_recordings_bear_out_the_chapters_words(figure):
     )
     found = {rival: (each.min(), each.max()) for rival, each in wins}
     assert (results.recorded["command"].split("_")[-1], found) == WORDS[figure]
+
+
+def sentences_of(figure):
+    """Those of a chapter's prose, without headings, and with every number alike."""
+    cells = execution.read(execution.find(f"figure_{figure:02}")).cells
+    prose = " ".join(re.sub(r"(?m)^#.*", "", cell.source) for cell in cells if cell.cell_type == "markdown")
+    return set(re.split(r"(?<=[.?]) ", re.sub(r"\d+", "0", " ".join(prose.split()))))
+
+
+@pytest.mark.parametrize("figure", range(5, 12))
+def test_at_most_a_third_of_a_chapters_sentences_recur_in_a_sibling(figure):
+    own, others = sentences_of(figure), set().union(*(sentences_of(n) for n in FIGURES if n != figure))
+    assert len(own) > 10
+    assert len(own & others) <= len(own) / 3
