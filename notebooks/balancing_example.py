@@ -1,5 +1,5 @@
 # %% [markdown]
-# # Figure 1 and Example 1: each theorem wins once
+# # Each theorem wins once
 #
 # Why two theorems? Example 1 of {cite:t}`goldsztajn2025` gives two families of graphs in which many
 # dispatchers have no choice at all. Only $\alpha$ notices in the first, and only $\beta$ in the second.
@@ -12,7 +12,7 @@ profile = "laptop"
 n = 15
 load = 0.8
 levels = 6  # How many, from the first at which the theorems apply.
-events = 20_000_000  # Profiles: a tenth in smoke, 50 times in paper.
+events = 10_000_000  # Profiles: a fifth in smoke, 100 times in paper.
 seed = 0
 
 # %% tags=["hide-input"]
@@ -37,7 +37,7 @@ if not 0 < load < 1:
 if n > 1000:
     warnings.warn("The first graph has n * n edges, so a run with n above 1,000 is slow.", stacklevel=1)
 chapter = Chapter("lower-bounds", profile, judged=(n, load) == (15, 0.8))
-events = chapter.sized(smoke=events // 10, laptop=events, paper=50 * events)
+events = chapter.sized(smoke=events // 5, laptop=events, paper=100 * events)
 
 # %% [markdown]
 # ## The graphs
@@ -77,10 +77,11 @@ def largest_error(first, second):
     return max(errors)
 
 
+# %% tags=["hide-input"]
 error = largest_error(families.example_one, families.example_two)
 chapter.claim(
     "Figure 1",
-    "The two graphs have α = 1 and β = (n + 1)/2, and α = (n + 1)/2 and β = 2n/(n + 1).",
+    "The two graphs have the α and β of Example 1.",
     measured=f"for n = 1 to 50, the largest difference is {error:.2g}",
     test="equal to 1e-12",
     holds=bool(error < 1e-12),
@@ -93,6 +94,13 @@ chapter.claim(
             < 1e-12
         ),
     ),
+)
+
+chapter.card(
+    "Figure 1",
+    "Both graphs have the stated metrics: only α stays small on the first, and only β on the second.",
+    run_on="the exact metrics for n = 1 to 50",
+    picture="fig-example-graphs",
 )
 
 # %% [markdown]
@@ -128,7 +136,11 @@ chapter.figure(
     seeds=[seed],
 )
 
+# %% [markdown] tags=["top"]
+# ## Does it hold?
 
+
+# %% tags=["hide-input", "top"]
 def lead(table):
     return table["log10_theorem_1"] - table["log10_theorem_2"]
 
@@ -138,31 +150,23 @@ def each_wins(first, second):
 
 
 ring = bounds_table(families.ring(n + 1, 2, load=load), range(top + 1))
+if each_wins(bounds["1"], bounds["2"]):
+    chapter.say("**Yes: Theorem 1 is far stronger on the first graph, and Theorem 2 on the second.**")
 chapter.claim(
     "Example 1",
     "Either theorem can be much stronger than the other.",
-    measured=f"at n = {n}, log10 of Theorem 1 over Theorem 2 is at least {lead(bounds['1']).min():.1f} on the first "
-    f"graph, and at most {lead(bounds['2']).max():.1f} on the second",
-    test="each leads by a factor above 10 at every level drawn",
+    measured=f"they lead by at least {lead(bounds['1']).min():.1f} and {-lead(bounds['2']).max():.1f} orders of "
+    "magnitude",
+    test="each leads tenfold at every level drawn",
     holds=each_wins(bounds["1"], bounds["2"]),
-    control=("a ring, where α = β, in place of the second graph", each_wins(bounds["1"], ring)),
+    control=("a ring as the second graph", each_wins(bounds["1"], ring)),
 )
 
 # %% [markdown] tags=["top"]
-# Both graphs have long queues for one reason: many dispatchers have a single server. Each metric is a mean, and
+# Each metric is a mean, and
 # can be fooled by a few large entries. In $G_n^1$ the $n$ flexible dispatchers inflate $\beta$, and in $G_n^2$ the
 # one flexible dispatcher owns half of the servers and inflates $\alpha$. Inequality (6) averages the servers'
 # bounds and not their degrees, so it is fooled by neither.
-
-# %% tags=["hide-input"]
-seen = tails["2"].join(bounds["2"], how="inner").query("error < tail / 10")
-close = seen["tail"] / 10 ** seen["log10_inequality_6"]
-chapter.say(
-    f"On the second graph the simulated values are {close.min():.3f} to {close.max():.3f} times inequality (6), with "
-    f"standard errors of up to {(seen['error'] / seen['tail']).max():.1%}."
-    if len(seen)
-    else "At this load, the levels at which the bounds apply are too rare for the simulation to measure."
-)
 
 # %% [markdown]
 # ## Limits
@@ -172,4 +176,3 @@ chapter.say(
 # ## Try it
 #
 # - `nox -s notebook -- balancing_example n=4`: the second graph is then too small for Theorem 2 to win.
-# - `nox -s notebook -- balancing_example load=0.2`: the bounds start at level 10 on the left, and 5 on the right.

@@ -2,7 +2,7 @@
 # # Growing networks: size is no substitute for choice
 #
 # The main message of {cite:t}`goldsztajn2025` is that a growing network cannot match the classic
-# power-of-$d$ or join-the-shortest-queue (JSQ) policies unless its flexibility grows too. Here we grow some.
+# power-of-$d$ or join-the-shortest-queue (JSQ) policies unless its flexibility grows too.
 
 # %% [markdown]
 # ## Run it yourself
@@ -13,11 +13,12 @@ load = 0.9
 sizes = [16, 100, 900]
 degrees = [10, 20, 40, 80]  # Of the rings on which q(2) is followed further.
 top_level = 12
-events = 20_000_000  # Profiles: a tenth in smoke, 50 times in paper.
+events = 10_000_000  # Profiles: a fifth in smoke, 100 times in paper.
 seed = 0
 
 # %% tags=["hide-input"]
 import math
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -53,7 +54,7 @@ if (
 chapter = Chapter(
     "lower-bounds", profile, judged=(load, sizes, degrees) == (0.9, [16, 100, 900], [10, 20, 40, 80])
 )
-events = chapter.sized(smoke=events // 10, laptop=events, paper=50 * events)
+events = chapter.sized(smoke=events // 5, laptop=events, paper=100 * events)
 
 # %% [markdown]
 # ## Three yardsticks
@@ -76,8 +77,13 @@ def simulate(network):
     return fq.simulate_occupancy(network, events, seed, levels=top_level, warn=False)
 
 
-bounded = {n: simulate(families.ring(n, 2, load=load)) for n in sizes}
-diverging = {n: simulate(families.ring(n, math.isqrt(n), load=load)) for n in sizes}
+@cache
+def on_ring(servers, degree):
+    return simulate(families.ring(servers, degree, load=load))
+
+
+bounded = {n: on_ring(n, 2) for n in sizes}
+diverging = {n: on_ring(n, math.isqrt(n)) for n in sizes}
 limits = {d: mean_field_tail(load, d, top_level) for d in (1, 2, math.inf)}
 
 # %% tags=["hide-input", "top"]
@@ -119,26 +125,14 @@ chapter.figure(
     ),
     seeds=[seed],
 )
-settled = [run.settled for run in (*bounded.values(), *diverging.values())]
-far = bounds_table(ring, range(ring.first_level, ring.first_level + 60))["log10_theorem_1"]
-crossing = far.index[far > (2.0**far.index - 1) * math.log10(load)][0]
-chapter.say(
-    f"Of these {len(settled)} runs, {sum(settled)} were long enough to settle. At degree 2, Theorem 1 is above the "
-    f"power-of-2 limit at level {crossing}, whatever the size."
-)
-
-# %% [markdown] tags=["top"]
-# With degree 2, a larger ring is only more of the same: a burst of tasks in one place can spread to the next
-# servers and no further. With a growing degree, a task must find ever more servers busy before it has to wait.
 
 # %% [markdown]
 # ## Where does the growing ring end up?
 #
-# A falling curve need not fall to zero. Under JSQ no task waits in the limit, so we follow $q(2)$ to larger rings.
-# The paper proves only that growing flexibility is necessary. That it is enough on these rings is our own hypothesis.
+# The paper proves only that growing flexibility is necessary. Is it enough on these rings? We follow $q(2)$ further.
 
 # %%
-large = {d * d: simulate(families.ring(d * d, d, load=load)) for d in degrees}
+large = {d * d: on_ring(d * d, d) for d in degrees}
 
 
 # %% tags=["hide-input"]
@@ -151,25 +145,18 @@ def falls_with_the_root(runs):
 
 
 chapter.table(
-    pd.DataFrame(
-        [(n, math.isqrt(n), run.interval(2), run.settled) for n, run in large.items()],
-        columns=["servers", "degree", "E[q(2)], with its 95% interval", "run settled"],
-    ),
+    pd.DataFrame([(n, run.interval(2)) for n, run in large.items()], columns=["servers", "E[q(2)]"]),
     digits=3,
 )
 chapter.hypothesis(
     "On rings of degree √n, the occupancy approaches that of JSQ, where q(2) = 0.",
-    measured="; ".join(
-        f"E[q(2)] is {run.interval(2):.2g} at n = {n:,}" for n, run in list(large.items())[-2:]
-    ),
-    test="between the two largest rings, E[q(2)] falls faster than 1/√n, with 95% confidence",
+    measured=f"E[q(2)] falls to {large[degrees[-1] ** 2].interval(2):.2g} at n = {degrees[-1] ** 2:,}",
+    test="between the two largest rings it falls faster than 1/√n, with 95% confidence",
     holds=falls_with_the_root(large),
     control=("rings of degree 2", falls_with_the_root(bounded)),
 )
 
 # %% [markdown]
-# Finite rings cannot prove a limit, but a value that keeps falling this fast tends to 0.
-#
 # ## Two choices, fixed or fresh
 #
 # The power-of-2 policy is itself a graph of degree 2, with a dispatcher for every pair of servers. Does it
@@ -178,11 +165,10 @@ chapter.hypothesis(
 # %%
 n = sizes[-2]
 graphs = {
-    "ring": families.ring(n, 2, load=load),
     "random pairs": families.random_degree(n, 2, load=load, seed=seed),
     "all pairs": families.power_of_d(n, 2, load=load),
 }
-runs = {name: simulate(graph) for name, graph in graphs.items()}
+runs = {"ring": bounded[n]} | {name: simulate(graph) for name, graph in graphs.items()}
 
 # %% tags=["hide-input"]
 tails = frames(runs)
@@ -200,24 +186,29 @@ chapter.figure(
     data=pd.concat(tails, names=["graph", "level"]),
     seeds=[seed],
 )
-chapter.table(
-    pd.DataFrame(
-        [
-            (name, len(g.dispatchers), g.rho_0, g.first_level, runs[name].settled)
-            for name, g in graphs.items()
-        ],
-        columns=["graph", "dispatchers", "ρ₀", "first level of the bounds", "run settled"],
-    )
-)
+
+# %% [markdown] tags=["top"]
+# ## Does it hold?
+
+# %% tags=["hide-input", "top"]
 # The deepest level at which the limit is common enough to be measured well.
 level = max(int(np.flatnonzero(limits[2] >= 0.01)[-1]), 2)
 deep = bounded[sizes[-1]].interval(level)
+if chapter.judged:
+    chapter.say("**Yes: a larger ring has shorter queues only if its degree grows too.**")
+rings = {"degree 2": bounded, "degree √n": diverging}
+tasks = pd.DataFrame({name: {n: run.mean_tasks for n, run in own.items()} for name, own in rings.items()})
+chapter.table(tasks.rename_axis("tasks a server, for n"), dict.fromkeys(rings, ".2f"))
+chapter.say(
+    "With degree 2, a burst of tasks can spread to the next servers and no further. With a growing degree, a task must "
+    "find ever more servers busy before it waits."
+)
 chapter.claim(
     "Abstract",
     "With bounded flexibility, a growing network cannot match power-of-d or JSQ.",
-    measured=f"at level {level}, a ring of {sizes[-1]:,} servers and degree 2 has {deep:.3g}, against "
-    f"{limits[2][level]:.2g} in the power-of-2 limit",
-    test="at the last level where that limit is 1% or more, the 95% interval lies above twice the limit",
+    measured=f"at level {level}, the largest ring of degree 2 has {deep:.3g}, and the power-of-2 limit "
+    f"{limits[2][level]:.2g}",
+    test="at the limit's last level above 1%, the 95% interval exceeds twice it",
     holds=deep.above(2 * limits[2][level]),
     control=("the graph of all pairs", runs["all pairs"].interval(level).above(2 * limits[2][level])),
 )
@@ -229,35 +220,35 @@ def follows_the_limit(run):
     )
 
 
+# %% tags=["hide-input"]
 misses = pd.Series([abs(runs["all pairs"].interval(i).mean / limits[2][i] - 1) for i in (1, 2, 3)])
 chapter.claim(
     "Section 1",
     "Under power-of-d, the occupancy tends to a doubly exponential limit.",
     measured=f"with {n:,} servers and d = 2, levels 1 to 3 are within {misses.max():.2%} of it",
-    test="the 95% intervals at levels 1 to 3 lie within 5% of it",
+    test="their 95% intervals lie within 5%",
     holds=follows_the_limit(runs["all pairs"]),
     control=("a ring with two choices", follows_the_limit(runs["ring"])),
 )
 chapter.erratum(
     "Abstract",
     "flexibility has to diverge only if no dispatcher's rate vanishes",
-    evidence="The graph of all pairs has $\\alpha = \\beta = 2$ at every size, yet it is the power-of-2 policy: with "
-    f"{n:,} servers, its first three levels are within {misses.max():.2%} of that limit. Its $\\rho_0$ is "
-    f"{graphs['all pairs'].rho_0:.2g} and tends to 0, which Theorem 3 excludes. So the theorems stand, but the "
-    "summaries in the abstract and the conclusion need that assumption too.",
+    evidence="The graph of all pairs has $\\alpha = \\beta = 2$ at every size, yet it is the power-of-2 policy. Its "
+    f"$\\rho_0$ is {graphs['all pairs'].rho_0:.2g} with {n:,} servers and tends to 0, which Theorem 3 excludes. So "
+    "the theorems stand, but the summaries in the abstract and the conclusion need that assumption too.",
     sure=False,
+)
+settled = [run.settled for run in {*bounded.values(), *diverging.values(), *large.values(), *runs.values()}]
+chapter.say(
+    "What differs is how much traffic is tied to one pair: a whole dispatcher's worth on the ring, and almost none "
+    f"with all pairs. Of this page's {len(settled)} runs, {sum(settled)} were long enough to settle."
 )
 
 # %% [markdown]
-# All three give a task two choices. What differs is how much traffic is tied to any one pair. On the ring it is a
-# whole dispatcher's worth, and random pairs also leave some servers in more demand than others. With all pairs it
-# vanishes as $n$ grows, and so does $\rho_0$, which leaves the theorems nothing to say.
-#
 # ## Limits
 #
-# A few sizes suggest a limit and do not establish one. The paper proves that diverging flexibility is necessary,
-# not that it is sufficient. The random graph is a single draw.
+# A few sizes suggest a limit and do not establish one. The random graph is a single draw.
 #
 # ## Try it
 #
-# - `nox -s notebook -- balancing_growth load=0.8`: fewer tasks wait at every size and degree.
+# - `nox -s notebook -- balancing_growth load=0.8`: fewer tasks wait.

@@ -2,7 +2,7 @@
 # # How loose are the bounds?
 #
 # {cite:t}`goldsztajn2025` use their bounds to show that a tail *is* geometric, and do not claim that they are
-# tight. Could you still size a cluster with them? This chapter measures the gap, and finds its causes.
+# tight. Could you still size a cluster with them?
 
 # %% [markdown]
 # ## Run it yourself
@@ -15,7 +15,7 @@ top_level = 12
 servers = 100
 most_choices = 6
 most_dispatchers = 6
-events = 20_000_000  # Profiles: a tenth in smoke, 50 times in paper.
+events = 10_000_000  # Profiles: a fifth in smoke, 100 times in paper.
 seed = 0
 
 # %% tags=["hide-input"]
@@ -41,7 +41,7 @@ if not 0 < load < 1:
 if load > 0.98:
     warnings.warn("With load above 0.98, the exact solution is slow, and may not fit.", stacklevel=1)
 chapter = Chapter("lower-bounds", profile)
-events = chapter.sized(smoke=events // 10, laptop=events, paper=50 * events)
+events = chapter.sized(smoke=events // 5, laptop=events, paper=100 * events)
 if level < (first := families.ring(1, 1, load=load).first_level):
     level = first
     chapter.say(f"At this load the theorems start at level {level}, so this run uses that level.")
@@ -93,9 +93,6 @@ chapter.explorer(
 )
 
 # %% [markdown]
-# Start at degree 1, where the servers are separate queues and Theorem 1 lies on the truth. Each further choice
-# steepens the true tail, but the bounds far more.
-#
 # ## The same traffic under more names
 #
 # Now take two servers, and divide one stream of tasks among several dispatchers that all reach both. The queues
@@ -130,49 +127,22 @@ chapter.figure(
     seeds=[seed],
 )
 
-# %% tags=["hide-input"]
-chapter.table(
-    pd.DataFrame(
-        {
-            f"simulated E[q({level})]": by_degree["tail"],
-            "standard error": by_degree["error"],
-            "settled": by_degree["settled"],
-            "Theorem 1": 10 ** by_degree["log10_theorem_1"],
-            "Theorem 2": 10 ** by_degree["log10_theorem_2"],
-        }
-    ),
-    {"standard error": ".1g"},
-    digits=3,
-)
-
 # %% tags=["hide-input", "top"]
-ring_gap = (np.log10(by_degree["tail"]) - by_degree["log10_theorem_1"]).loc[2:].dropna()
+ring_gap = np.log10(by_degree["tail"]) - by_degree["log10_theorem_1"]
 split_gap = by_split["log10_exact"] - by_split["log10_theorem_1"]
-gaps = ", and ".join(
-    f"{ring_gap[k]:.1f} at degree {k}" for k in sorted({*ring_gap.index[:1], *ring_gap.index[-1:]})
-)
 chapter.say(
-    "At degree 1, Theorem 1 is the exact answer. "
-    + (
-        f"In orders of magnitude, it is too low by {gaps}. "
-        if gaps
-        else "With more choice the level was never seen. "
-    )
-    + f"On two servers, it is {split_gap.iloc[0]:.1f} orders of magnitude too low with 1 dispatcher, and "
-    f"{split_gap.iloc[-1]:.1f} with {most_dispatchers}."
+    f"**Theorem 1 is exact at degree 1, but up to {ring_gap.abs().max():.1f} orders of magnitude too low with more "
+    f"choice, and {split_gap.max():.1f} with more dispatchers.** Of the {len(by_degree)} simulations, "
+    f"{by_degree['settled'].sum()} settled."
 )
 
 # %% [markdown]
 # ## What to take from it
 #
-# - Read the bounds as a statement about shape. For a number, simulate.
-# - Merge dispatchers that reach the same servers before you compute a bound. It changes no queue, and can only
-#   raise $\rho_0$.
-# - One quiet dispatcher or one fast server weakens the bound for the whole network, since $\rho_0$ takes the
-#   extremes.
-# - Both losses come from the proof and not from the queues. {doc}`balancing_pooled` makes no copies and adds up
-#   the real rates, which removes the second loss and part of the first.
+# - Read the bounds as a statement about shape. For a number, simulate, or use {doc}`our bounds <balancing_pooled>`.
+# - Merge dispatchers that reach the same servers first. That changes no queue, and can only raise $\rho_0$.
+# - One quiet dispatcher or fast server weakens the bound for the whole network, since $\rho_0$ takes the extremes.
 #
 # ## Try it
 #
-# - `nox -s notebook -- balancing_looseness level=4`: on the ring, the gap is wider at every degree from 2.
+# - `nox -s notebook -- balancing_looseness level=4`: the ring's gap widens.

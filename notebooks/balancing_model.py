@@ -1,10 +1,9 @@
 # %% [markdown]
 # # Load balancing when not every server will do
 #
-# A task can often run on only a few servers: those nearby, or those that hold its data. How long do queues
-# get then? {cite:t}`goldsztajn2025` prove that they cannot be short unless tasks have many servers to choose
-# from. This chapter sets up their model, and the two sources of truth that the later chapters hold their
-# bounds against: an exact solution and a simulation.
+# A task can often run on only a few servers: those nearby, or those that hold its data. {cite:t}`goldsztajn2025` prove
+# that queues then cannot be short. This chapter sets up their model, and the exact solution and simulation that test
+# their bounds.
 
 # %% [markdown]
 # ## Run it yourself
@@ -13,12 +12,11 @@
 profile = "laptop"
 arrival = {"web": 1.0, "search": 0.6, "batch": 0.5}
 service = 1.0
-events = 20_000_000  # Profiles: a tenth in smoke, 50 times in paper.
+events = 10_000_000  # Profiles: a fifth in smoke, 100 times in paper.
 seed = 0
 
 # %% tags=["hide-input"]
 import numpy as np
-import pandas as pd
 
 import fedqueue as fq
 from fedqueue._checks import count, number
@@ -34,7 +32,7 @@ if set(arrival) != {"web", "search", "batch"}:
     raise ValueError("arrival needs one rate for each of 'web', 'search' and 'batch'.")
 judged = (arrival, service) == ({"web": 1.0, "search": 0.6, "batch": 0.5}, 1.0)
 chapter = Chapter("lower-bounds", profile, judged=judged)
-events = chapter.sized(smoke=events // 10, laptop=events, paper=50 * events)
+events = chapter.sized(smoke=events // 5, laptop=events, paper=100 * events)
 
 # %% [markdown]
 # ## The model
@@ -58,8 +56,7 @@ events = chapter.sized(smoke=events // 10, laptop=events, paper=50 * events)
 # $\beta$ is the mean number of choices of a dispatcher. $\alpha$ takes the servers' view: each is judged by
 # its *least* flexible dispatcher, the one that will keep sending work when the queue is already long.
 #
-# In the network below, `web` has three choices, `search` two and `batch` one, so $\beta = 2$. The least flexible
-# dispatchers of servers `a`, `b` and `c` are those three in turn, so $\alpha = 2$ as well.
+# Below, the dispatchers have three, two and one choices, and each is the least flexible at one server, so both are 2.
 
 # %%
 edges = [("web", "a"), ("web", "b"), ("web", "c")]
@@ -79,8 +76,7 @@ network
 # \quad \text{for all } \emptyset \ne U \subset S.
 # $$ (stability)
 #
-# The package finds the tightest set by maximum flows, without listing subsets. The *stability margin* is the
-# factor by which all arrivals can grow before that set saturates.
+# The *stability margin* is the factor by which all arrivals can grow before a set saturates. Maximum flows find it.
 
 # %%
 print(f"margin {network.stability_margin:.3f}, set by {network.limiting_servers}")
@@ -88,8 +84,8 @@ print(f"margin {network.stability_margin:.3f}, set by {network.limiting_servers}
 # %% [markdown]
 # ## The truth, twice
 #
-# For a few servers, the Markov chain can be solved once its queues are capped. The solver raises the caps
-# until they no longer matter. The simulator handles any size, but cannot see rare levels.
+# The exact solver caps the queues, and raises the caps until they no longer matter. The simulator handles any size,
+# but cannot see rare levels.
 
 # %%
 exact = fq.exact_occupancy(network, smallest=1e-9)
@@ -117,46 +113,36 @@ chapter.figure(
     figure,
     "fig-occupancy-twice",
     caption="A network of three dispatchers (crossed) and three servers (black), and its mean occupancy, solved "
-    f"exactly and simulated for {events:,} events. Any level that the simulation never saw is shaded.",
+    f"exactly and simulated for {events:,} events. Unobserved levels are shaded.",
     alt="A small bipartite graph, and a straight falling line on a log scale with dots along its upper part.",
     data=both,
     seeds=[seed],
 )
 scores = ((both["tail"] - both["exact"]) / both["error"]).loc[1:8].dropna().abs()
-chapter.say(
-    f"Over levels 1 to {len(scores)}, the two differ by at most {scores.max():.1f} standard errors. The chain has "
-    f"{exact.states:,} states, and a queue is at its cap with probability {exact.boundary_mass:.0e} at most."
-)
+chapter.say(f"Over levels 1 to {len(scores)}, the two differ by at most {scores.max():.1f} standard errors.")
 
 # %% [markdown] tags=["top"]
-# The tail is a straight line on the log scale: each further task in a queue is rarer by the same factor. That
-# is a *geometric* tail, and the paper's theorems say that no fixed graph can do better. The reason is visible in
-# the graph. Nothing stops a run of `batch` tasks from piling up at `c`, however idle `a` is.
+# Each further task in a queue is rarer by the same factor. That is a *geometric* tail, and the paper says that no fixed
+# graph can do better. Nothing stops a run of `batch` tasks from piling up at `c`, however idle `a` is.
 
 # %% [markdown]
 # ## Two more checks
 #
-# Sampling two of ten servers at random is itself a compatibility graph, with a dispatcher for each possible
-# sample. {cite:t}`gast2018` publish its mean queue length at load 0.7.
+# Sampling two of ten servers is itself a graph, with a dispatcher for each sample. {cite:t}`gast2018` report 1.2193
+# tasks a server at load 0.7.
 
 # %%
 two_choices = families.power_of_d(10, 2, load=0.7, replacement=True)
 estimate = fq.simulate_occupancy(two_choices, events=events, seed=seed)
-
-# %% tags=["hide-input"]
-chapter.say(
-    f"They report 1.2193 tasks per server. We find {estimate.mean_tasks:.4f}, with a standard error of "
-    f"{estimate.mean_tasks_error:.4f}."
-)
+print(f"{estimate.mean_tasks:.4f}, with a standard error of {estimate.mean_tasks_error:.4f}")
 
 # %% [markdown]
-# And the margin should mark where queues blow up. As arrivals approach it, the mean queue should grow like
-# $1 / (1 - \text{load})$, as a single queue does.
+# And as arrivals approach the margin, the mean queue should grow like $1 / (1 - \text{load})$.
 
 
 # %% tags=["hide-input"]
 def approach(margin):
-    """Simulations ever nearer to a supposed margin, and the factors by which the queue grows."""
+    """The factors by which the queue grows ever nearer to a supposed margin, and whether it doubles."""
     runs = {}
     for share in (0.8, 0.9, 0.95, 0.975):
         scaled = fq.BalancingNetwork(edges, network.arrival * margin * share, service)
@@ -165,33 +151,27 @@ def approach(margin):
     ratios, spread = means[1:] / means[:-1], np.hypot((errors / means)[1:], (errors / means)[:-1])
     factors = list(map(Interval.around, ratios, 3 * ratios * spread))
     doubles = every(factor.within(1.5, 2.5) for factor in factors)
-    return runs, factors, doubles if all(run.settled for run in runs.values()) else None
+    return factors, doubles if all(run.settled for run in runs.values()) else None
 
 
-runs, factors, doubles = approach(network.stability_margin)
-growth = pd.DataFrame(
-    [(share, run.mean_tasks, run.mean_tasks_error, run.settled) for share, run in runs.items()],
-    columns=["share of the margin", "tasks per server", "standard error", "settled"],
-)
-chapter.table(growth, {"standard error": ".2g"})
+factors, doubles = approach(network.stability_margin)
 chapter.claim(
     "Condition (1)",
     "The network is ergodic as long as every set of servers outworks the tasks confined to it.",
-    measured="halving the distance to the margin multiplies the queue by "
-    + ", ".join(f"{factor:.2f}" for factor in factors),
-    test="on one network, every run settles, and each factor with three standard errors lies from 1.5 to 2.5",
+    measured="from 80% of the margin, halving the distance multiplies the queue by {:.2f}, {:.2f} and {:.2f}".format(
+        *factors
+    ),
+    test="on one network, every run settles, and each factor is 1.5 to 2.5 by three standard errors",
     holds=doubles,
-    control=("a margin that is 10% too low", approach(0.9 * network.stability_margin)[2]),
+    control=("a margin that is 10% too low", approach(0.9 * network.stability_margin)[1]),
 )
 
 # %% [markdown]
 # ## Limits
 #
-# The exact solver stops at about four connected servers, and says so. A simulation needs thousands of events
-# for each server; one that is too short reports `settled=False`. Both assume exponential times.
+# The exact solver stops at about four connected servers. A simulation needs thousands of events a server, or it reports
+# `settled=False`. Both assume exponential times.
 #
 # ## Try it
 #
-# - `nox -s notebook -- balancing_model "arrival={'web': 0.3, 'search': 0.3, 'batch': 0.6}"`: one server
-#   becomes the limiting set.
-# - Run your own graph: {doc}`../book/howto/bounds`.
+# - {doc}`Run your own graph <../book/howto/bounds>`.

@@ -1,20 +1,9 @@
 # %% [markdown]
 # # Lower bounds near the truth
 #
-# The theorems of {cite:t}`goldsztajn2025` get the shape of the tail right, but can lie below it by
-# {doc}`many orders of magnitude <balancing_looseness>`. Can a bound be close enough to plan with, and say *which*
-# servers are to blame? This chapter proves four, and `best_bound` returns the largest. They are this book's
-# additions, and are not in the paper. We make no claim that they are new.
-
-# %% [markdown]
-# ## The four arguments
-#
-# | argument | idea | levels | holds for |
-# |---|---|---|---|
-# | pooled | A set of servers cannot beat one fast server. | all | any routing |
-# | birth and death | A set with few tasks cannot use all of its servers. | from 2 | any routing |
-# | work conservation | Every task keeps some server busy. | 1 | any routing |
-# | level crossing | A task that finds only long queues makes a longer one. | all | joining the shortest queue |
+# The theorems of {cite:t}`goldsztajn2025` can lie {doc}`far below the truth <balancing_looseness>`. This chapter proves
+# four closer bounds, which also say *which* servers are to blame, and `best_bound` returns the largest. They are not in
+# the paper, but we do not claim that they are new.
 
 # %% [markdown]
 # ## Run it yourself
@@ -23,10 +12,10 @@
 profile = "laptop"
 load = 0.7
 top_level = 8
-networks = 200  # Profiles: a tenth in smoke, 10 times in paper.
+networks = 100  # Profiles: a fifth in smoke, 20 times in paper.
 spread = 2.0  # The factor by which their rates differ.
 servers = 20  # In the simulated families.
-events = 10_000_000  # Profiles: a tenth in smoke, 50 times in paper.
+events = 5_000_000  # Profiles: a fifth in smoke, 100 times in paper.
 search_servers = 16
 seed = 0
 
@@ -37,7 +26,7 @@ import seaborn as sns
 
 import fedqueue as fq
 from fedqueue._checks import count
-from fedqueue.balancing import best_bound, bounds_table, families, pooled_bound
+from fedqueue.balancing import bounds_table, families, pooled_bound
 from fedqueue.balancing.best import bounds_by_level
 from fedqueue.plots.balancing import BOUND_STYLES, draw_bounds, draw_tail, powers_of_ten
 from fedqueue.plots.balancing_graphs import draw_network
@@ -53,14 +42,17 @@ if not (0.05 <= load <= 0.95 and 1 <= spread <= 10):
         "load must lie from 0.05 to 0.95 and spread from 1 to 10, for the chains to be solved exactly."
     )
 chapter = Chapter("lower-bounds", profile)
-networks = chapter.sized(smoke=networks // 10 + 1, laptop=networks, paper=10 * networks)
-events = chapter.sized(smoke=events // 10, laptop=events, paper=50 * events)
+networks = chapter.sized(smoke=networks // 5 + 1, laptop=networks, paper=20 * networks)
+events = chapter.sized(smoke=events // 5, laptop=events, paper=100 * events)
 SHOWN = ["log10_best", "log10_pooled", "log10_theorem_1", "log10_theorem_2"]
 
 
 def all_bounds(network, levels, exact=False):
-    ours = {best.level: (best.log10, pooled.log10) for pooled, best in bounds_by_level(network, levels)}
-    table = pd.DataFrame.from_dict(ours, orient="index", columns=SHOWN[:2]).rename_axis("level")
+    ours = {
+        best.level: (best.log10, pooled.log10, pooled, best.argument)
+        for pooled, best in bounds_by_level(network, levels)
+    }
+    table = pd.DataFrame.from_dict(ours, "index", columns=[*SHOWN[:2], "pooled", "by"]).rename_axis("level")
     if exact:
         tail = fq.exact_occupancy(network, smallest=1e-2, levels=max(levels)).tail
         table["log10_exact"] = np.log10(tail[table.index])
@@ -70,9 +62,8 @@ def all_bounds(network, levels, exact=False):
 # %% [markdown]
 # ## The pooled bound
 #
-# Take any set $U$ of servers. Some tasks are *confined* to it, because all of their dispatcher's servers lie in
-# $U$. Their arrival rate over the *sum* of the service rates is the set's load, the same ratio that decides
-# stability in {eq}`stability`:
+# A task is *confined* to a set $U$ of servers if all of its dispatcher's servers lie in $U$. As in {eq}`stability`, the
+# set's load is
 #
 # $$
 # \rho_U = \frac{\lambda_U}{\mu_U}, \qquad
@@ -110,31 +101,14 @@ def all_bounds(network, levels, exact=False):
 # \sum_{u \in U} \P(X(u) \ge i) \ge \P\big(N \ge |U| (i - 1) + 1\big) \ge \rho_U^{\,|U| (i - 1) + 1}.
 # $$ (pooled-pigeonhole)
 #
-# **Add up.** Disjoint sets count no server twice. Sum over them, and divide by $|S|$. The sets need not be
-# independent, because this is a sum of expectations. ∎
+# Disjoint sets count no server twice, so sum over them, and divide by $|S|$. ∎
 #
-# ### Which policies it covers
+# The proof never asks how a task chose its server. So it covers any routing, any order of service, tasks that move
+# between compatible servers, and {doc}`shared clocks <balancing_transformations>`. It fails if tasks are dropped or
+# wait at the dispatcher, or if service times are known in advance or are not exponential.
 #
-# The proof never asks how a task chose its server. So the bound holds for join-the-shortest-queue with any rule
-# for ties, for random and round-robin routing, for stale information, for any order of service, and when tasks
-# move between compatible servers. Service rates may differ. Servers may
-# {doc}`share a clock <balancing_transformations>`: a tick that completes two tasks counts as two steps, and
-# $\mu_U$ counts both servers. It does not hold for *every* policy:
-#
-# - **Tasks that are dropped or abandoned** make $N$ rise more slowly, or fall without a completion. A queue that is
-#   capped at $i - 1$ has $q(i) = 0$.
-# - **Tasks that wait at the dispatcher** count in $N$, but in no server's queue.
-# - **A policy that knows service times in advance** can complete tasks faster than $\mu(u)$. For one server the
-#   bound is the exact tail under first come, first served, and serving the shortest task first does better.
-#
-# Nor does it hold for other laws of service. With fixed service times, one queue's tail falls faster than the bound.
-#
-# ### A network by hand
-#
-# Below, `web` can use `a` or `b`, `batch` only `b`, and `mail` only `c`. Server `a` has rate 2, and the others
-# rate 1. At level 2 there are two sensible choices. The sets $\{b\}$ and $\{c\}$ give
-# $(0.4^2 + 0.5^2) / 3 = 0.137$. Pooling $\{a, b\}$ confines `web` too, at load $2.4 / 3 = 0.8$, and gives
-# $(0.8^3 + 0.5^2) / 3 = 0.254$. A larger set has a higher load but a higher power, and the package weighs the two.
+# In the network below, at level 2, the sets $\{b\}$ and $\{c\}$ give $(0.4^2 + 0.5^2) / 3 = 0.137$. Pooling $\{a, b\}$
+# confines `web` too, and gives $(0.8^3 + 0.5^2) / 3 = 0.254$.
 
 # %%
 network = fq.BalancingNetwork(
@@ -156,26 +130,18 @@ chapter.figure(
     figure,
     "fig-pooled-bound",
     caption="A network of three servers, coloured by the sets of its pooled bound at level 2, and its exact "
-    f"occupancy beside four lower bounds. The paper's theorems start at level {network.first_level}.",
+    "occupancy beside four lower bounds.",
     alt="A small graph, and a log-scale plot in which two lines follow the exact dots and two lie far below them.",
     data=table,
 )
-gaps = table["log10_exact"].iloc[-1] - table.iloc[-1]
-chapter.say(
-    f"At level {table.index[-1]} the truth is {10 ** gaps['log10_pooled']:.1f} times the pooled bound, and "
-    f"{gaps['log10_theorem_1']:.1f} orders of magnitude above Theorem 1."
-)
 
 # %% [markdown]
-# The bound is close because it describes how long queues really form. Joining the shortest queue keeps the queues
-# of a set nearly level, so they fill together, like one queue. Theorem 1 sees only the slowest dispatcher and the
-# fastest server.
+# The bound is close because joining the shortest queue keeps a set's queues nearly level, so they fill like one.
 #
 # ## Birth and death
 #
-# The pooled bound credits a set with its full rate even while most of its servers are idle. With $n$ confined tasks,
-# at most $n$ servers work on them. So $N$ falls at most at the rate $M_U(n)$, the sum of the $n$ fastest rates in
-# $U$, or of all of them if $n \ge |U|$.
+# At most $n$ servers can work on $n$ tasks. So $N$ falls at most at the rate $M_U(n)$, the sum of the $n$ fastest rates
+# in $U$, or of all if $n \ge |U|$.
 #
 # :::{prf:theorem} the birth and death bound
 # :label: thm-birth-death
@@ -194,8 +160,6 @@ chapter.say(
 # Both laws add up to 1, so that of $N$ lies first below $\pi_U$ and then above it, and has the larger tail. The
 # rest is {eq}`pooled-pigeonhole`. ∎
 #
-# Since $M_U(n) \le \mu_U$, this is never below the pooled bound on the same sets.
-#
 # ## Work conservation
 #
 # Let $f(d, u)$ be the rate at which server $u$ completes the tasks of dispatcher $d$. In a steady state every task
@@ -207,85 +171,91 @@ chapter.say(
 # \E[q(1)] \ge \frac{1}{|S|} \min_{\text{feasible } f} \; \sum_{d, u} \frac{f(d, u)}{\mu(u)}.
 # $$ (work-conservation)
 #
-# With equal service rates the bound is exact. Otherwise the cheapest flow fills the fast
-# servers first, which the shortest queue does not. The package solves the dual of this transportation problem by
-# maximum flows. A large network with many distinct rates gets 64 or more rounded prices, which still give a bound.
+# With equal service rates this is exact. The package solves its dual by maximum flows, with rounded prices on large
+# networks, which still give a bound.
 #
 # ## Level crossing
 #
-# The three bounds above must hold for the cleverest routing, which sends flexible tasks away from servers that
-# others need. Joining the shortest queue does not look that far, and a bound for it alone can be much higher. Let
-# ties be broken at random, and let no servers share a clock. Write $p_u(l) = \P(X(u) \ge l)$, and $b_d(l)$ for the
-# probability that $d$ is *blocked*: all of its servers hold $l$ tasks or more. Both are 1 at $l = 0$. We bound
-# $p(l + 1)$ from $b(l)$, and then $b(l + 1)$ from $p(l + 1)$.
+# Those three bounds hold for the cleverest routing, and one for the shortest queue alone can be much higher. Write
+# $p_u(l) = \P(X(u) \ge l)$, and $b_d(l)$ for the probability that $d$ is *blocked*: all of its servers hold $l$ tasks
+# or more. Let $s_d = \lambda(d) / \deg(d)$. Take a group of symmetries of the network and its rates, and call servers
+# *alike* if they lie in one orbit. A dispatcher is *mixed* if its servers are not all alike.
 #
-# **From blocking to queues.** Count the tasks at $u$ beyond the first $l$. That number falls at rate
-# $\mu(u) \, p_u(l + 1)$, and rises when a blocked dispatcher picks $u$. Call the rate of the latter $f_l(d, u)$:
+# :::{prf:theorem} the level crossing bound
+# :label: thm-level-crossing
+# :nonumber:
+#
+# Let tasks join the shortest queue, with random ties, and let no servers share a clock. In a steady state,
+# $b_d(0) = 1$, and for every $l \ge 0$,
+#
+# $$
+# \E[q(l + 1)] \ge \frac{1}{|S|} \sum_d \frac{\lambda(d) \, b_d(l)}{\max_{u \in \mathcal N(d)} \mu(u)},
+# $$ (level-crossing-bound)
+#
+# $$
+# p_u(l + 1) \ge \frac{\sum_{d \in \mathcal N(u)} s_d \, b_d(l)}
+# {\mu(u) + \sum_{\text{mixed } d \in \mathcal N(u)} s_d},
+# $$ (level-crossing-server)
+#
+# $$
+# b_d(l) \ge \prod_{u \in \mathcal N(d)} p_u(l).
+# $$ (positive-correlation)
+# :::
+#
+# The last two climb from level to level. For two choices among alike servers they give $q(l + 1) \ge \rho \, q(l)^2$,
+# so such a network never beats the power-of-2 limit.
+#
+# **Balance the crossings.** Let $f_l(d, u)$ be the rate at which $d$ is blocked and picks $u$. The tasks at $u$ beyond
+# the first $l$ come as often as they go, so
 #
 # $$
 # \mu(u) \, p_u(l + 1) = \sum_d f_l(d, u), \qquad \sum_u f_l(d, u) = \lambda(d) \, b_d(l).
 # $$ (level-crossing)
 #
-# Dividing each dispatcher's flow by the rate of its fastest server gives a first bound:
+# Dividing each dispatcher's flow by its fastest server's rate gives {eq}`level-crossing-bound`.
 #
-# $$
-# \E[q(l + 1)] \ge \frac{1}{|S|} \sum_d \frac{\lambda(d) \, b_d(l)}{\max_{u \in \mathcal N(d)} \mu(u)}.
-# $$ (level-crossing-bound)
+# **Sum over an orbit.** When $d$ is blocked and $u$ holds exactly $l$ tasks, $u$ is among the shortest, so
+# $f_l(d, u) \ge s_d \, (b_d(l) - p_u(l + 1))$. Use that for mixed dispatchers. Any other may divide its flow unevenly,
+# but all of it stays in one orbit, and it totals $s_d \, b_d(l)$ times the number of its servers. So
+# {eq}`level-crossing-server`, multiplied out, holds when summed over the orbit of $u$. By symmetry all terms of that
+# sum are equal, so it holds for each.
 #
-# Unlike sets, dispatchers may overlap. For one server, let $s_d = \lambda(d) / \deg(d)$. When $d$ is blocked and $u$
-# holds exactly $l$ tasks, $u$ is among the shortest, so $f_l(d, u) \ge s_d \, (b_d(l) - p_u(l + 1))$. Call servers
-# *alike* if a symmetry of the network takes one to the other, so that their queues have the same law. Dispatchers
-# whose servers are all alike lose nothing to the subtraction: their whole flow stays among those servers, and each
-# gets the same. Hence
+# **Queues are positively correlated,** by the argument of {cite:t}`harris1977`, which gives
+# {eq}`positive-correlation`. ∎
 #
-# $$
-# p_u(l + 1) \ge \frac{\sum_{d \in \mathcal N(u)} s_d \, b_d(l)}
-# {\mu(u) + \sum_{d \in \mathcal N(u) \text{ with unlike servers}} s_d}.
-# $$ (level-crossing-server)
+# ### A dispatcher fills its own servers
 #
-# **From queues to blocking.** Queues are positively correlated, so
+# This further rule counts work from outside a set, and gives the bound on the GPU cluster. Let $U = \mathcal N(d)$ and
+# $T = \sum_{u \in U} \min(X(u), l)$, so that $d$ is blocked when $T = l |U|$. Below that, each task of $d$ raises $T$.
+# If $T = n < |U|$, at least $|U| - n$ servers are idle, and each also gets at least $s_e$ from every other dispatcher
+# $e$ that reaches it. $T$ falls at most at rate $M_U(n)$. As in {eq}`birth-death-bound`, $b_d(l)$ is at least the
+# probability of the top state in the chain with those rates.
 #
-# $$
-# b_d(l) \ge \prod_{u \in \mathcal N(d)} p_u(l).
-# $$ (positive-correlation)
+# :::{dropdown} The proof of positive correlation, and two more rules
 #
-# For two choices among servers that are all alike, these give $q(l + 1) \ge \rho \, q(l)^2$. So neither a ring nor
-# the power-of-2 policy on finitely many servers is ever better than the power-of-2 limit.
-#
-# :::{dropdown} The proof of positive correlation, and three further rules
-#
-# **Positive correlation.** This is known as Harris's inequality. Longer queues elsewhere can only raise the rate at
-# which $u$ gets tasks. So two copies of the process that start in order can be kept in order, and
-# $P_t F(x) = \E[F(X_t) \mid X_0 = x]$ is increasing in $x$ if $F$ is. Take bounded increasing $F$ and $G$, and
-# $F_s = P_{t-s} F$ and $G_s = P_{t-s} G$. The derivative of $P_s (F_s G_s)$ in $s$ is $P_s$ applied to the sum, over
-# jumps from $x$ to $y$, of their rate times $(F_s(y) - F_s(x))(G_s(y) - G_s(x))$. A jump changes one queue, so the two
-# factors have the same sign. Hence $P_t(FG) \ge P_t F \cdot P_t G$, and $t \to \infty$ gives
-# $\E[FG] \ge \E[F] \, \E[G]$. Apply this to the indicators of $X(u) \ge l$, one at a time.
-#
-# **A dispatcher fills its own servers.** Let $U = \mathcal N(d)$ and $T = \sum_{u \in U} \min(X(u), l)$, so that $d$
-# is blocked when $T = l |U|$. Below that, each task of $d$ raises $T$. If $T = n < |U|$, then $|U| - n$ servers or more
-# are idle, and each also gets at least $s_e$ from every other dispatcher $e$ that reaches it. $T$ falls at most at rate
-# $M_U(n)$. As in {eq}`birth-death-bound`, $b_d(l)$ is then at least the probability of the top state in the chain
-# with those rates. This rule counts the work from outside a set, and gives the bound on the GPU cluster below.
+# **Positive correlation.** Longer queues elsewhere can only raise the rate at which $u$ gets tasks. So two copies of
+# the process can be kept in order, and $P_t F(x) = \E[F(X_t) \mid X_0 = x]$ is increasing if $F$ is. Take bounded
+# increasing $F$ and $G$, with $F_s = P_{t-s} F$ and $G_s = P_{t-s} G$. The derivative of $P_s (F_s G_s)$ is $P_s$
+# applied to the sum, over jumps from $x$ to $y$, of their rate times $(F_s(y) - F_s(x))(G_s(y) - G_s(x))$. A jump
+# changes one queue, so both factors have the same sign. Hence $P_t(FG) \ge P_t F \cdot P_t G$. Let $t \to \infty$, and
+# apply this to the indicators of $X(u) \ge l$, one at a time.
 #
 # **One level further.** Let $E_k$ be the event that $d$ is blocked at level $l$, and $k$ or more of its servers hold
 # more than $l$. From $E_k \setminus E_{k+1}$ each task of $d$ leads into $E_{k+1}$, which is left at rate $\mu_U$ at
 # most. So $\lambda(d) \, (\P(E_k) - \P(E_{k+1})) \le \mu_U \P(E_{k+1})$, and $|U|$ such steps give
-# $b_d(l + 1) \ge b_d(l) \, (\lambda(d) / (\lambda(d) + \mu_U))^{|U|}$. This keeps the bound geometric at deep levels.
+# $b_d(l + 1) \ge b_d(l) \, (\lambda(d) / (\lambda(d) + \mu_U))^{|U|}$.
 #
-# **The others can take only so much.** Let $C$ be a class of alike servers. A task of $d$ finds $l$ or more at all of
-# its $m \ge 1$ servers in $C$ with probability $p_C(l)^m$ at least. It then crosses the level in $C$, or goes to a
-# server outside, and those take $\mu_{S \setminus C}$ at most. So
-# $\mu_C \, p_C(l + 1) \ge \sum_d \lambda(d) \, p_C(l)^m - \mu_{S \setminus C}$. This serves for the leaves of a star.
+# **The others can take only so much.** A task of $d$ finds $l$ or more at all of its $m \ge 1$ servers in an orbit $C$
+# with probability $p_C(l)^m$ at least. It then crosses the level in $C$, or goes to a server outside. So
+# $\mu_C \, p_C(l + 1) \ge \sum_d \lambda(d) \, p_C(l)^m - \mu_{S \setminus C}$.
 #
-# At each step the package takes the largest value that any rule gives. It finds servers alike if they have the same
-# rate and dispatchers, or if moving every server to the next that looks the same leaves the network unchanged.
+# At each step the package takes the best rule. It finds servers alike if they have the same rate and dispatchers, or if
+# moving each to the next that looks the same leaves the network unchanged.
 # :::
 #
 # ## Against the exact chain
 #
-# These random networks have two or three servers, up to five dispatchers, unequal rates, and loads from 0.3 to
-# 0.7. We solve each from level 1 to the first level of the paper's bounds, or to level 4 if that is higher.
+# These random networks have two or three servers, unequal rates, and loads from 0.3 to 0.7.
 
 # %%
 solved = []
@@ -296,7 +266,9 @@ for k, busiest in enumerate(np.linspace(0.3, 0.7, networks)):
     solved.append((g, all_bounds(g, levels, exact=True)))
 
 # %% tags=["hide-input"]
-firsts = pd.DataFrame([table.loc[g.first_level] for g, table in solved]).reset_index(drop=True)
+firsts = pd.DataFrame([table.filter(like="log10").loc[g.first_level] for g, table in solved]).reset_index(
+    drop=True
+)
 room = firsts[[*SHOWN, "log10_inequality_6"]].rsub(firsts["log10_exact"], axis=0)
 figure, axes = subplots(height=3.4)
 for column in room:
@@ -315,43 +287,27 @@ chapter.figure(
     data=room.rename_axis("network"),
     seeds=[seed],
 )
-summary = (10**room).agg(["min", "median", "max"]).T.set_axis(["least", "median", "greatest"], axis=1)
-summary.index = pd.Index([BOUND_STYLES[column]["label"] for column in room], name="truth over")
-chapter.table(summary, dict.fromkeys(summary, ".3g"))
-
-# %% [markdown]
-# A check means little unless it can fail. So we count violations at every level solved, for our bounds and for
-# two tempting improvements of the pooled bound that are false.
-
-# %% tags=["hide-input"]
 cases = []
 for g, table in solved:
     for level in table.index:
-        best = pooled_bound(g, level)
+        best = table["pooled"][level]
         loads, rates = np.array(best.loads), [g.service[list(chosen)] for chosen in best.sets]
         powers = np.array([len(chosen) * (level - 1) + 1 for chosen in rates])
         slowest = loads * [chosen.mean() / chosen.min() for chosen in rates]
         false = [(loads ** (powers - 1)).sum(), (slowest**powers).sum()]
         values = [10 ** table["log10_best"][level], best.value, *np.divide(false, len(g.servers))]
         cases.append(np.array(values) / 10 ** table["log10_exact"][level])
-names = [
-    "the best bound",
-    "the pooled bound",
-    "one task fewer in the power",
-    "every server of a set as slow as its slowest",
-]
-counts = pd.DataFrame(
-    {"cases": len(cases), "above the truth": (np.array(cases) > 1 + 1e-5).sum(axis=0)}, names
+above = (np.array(cases) > 1 + 1e-5).sum(axis=0)
+chapter.say(
+    f"In {len(cases):,} cases, the best bound exceeds the truth {above[0]} times, and the pooled bound {above[1]} "
+    f"times. The check can fail: one task fewer in the power exceeds it {above[2]} times, and taking a set's servers "
+    f"to be as slow as its slowest {above[3]} times."
 )
-chapter.table(counts.rename_axis("formula"))
 
 # %% [markdown]
 # ## Against simulation
 #
-# Larger networks must be simulated. Here are the paper's simple process, the two graphs of its
-# {doc}`Example 1 <balancing_example>`, the power-of-2 policy, a ring, and a star in which every dispatcher has a
-# server of its own and shares one hub. The last three have no symmetry to help the bound: random pairs, servers that
-# are near each other in the plane, and the {doc}`1,213 nodes of a real GPU cluster <../book/howto/bounds>`.
+# Larger networks must be simulated. The last is a {doc}`real GPU cluster <../book/howto/bounds>` of 1,213 nodes.
 
 # %%
 graphs = {
@@ -365,10 +321,11 @@ graphs = {
     "nearby servers": families.geometric(servers, servers**-0.5, load=load, seed=seed),
     "GPU cluster": families.gpu_cluster(),
 }
-runs, bounds = {}, {}
+runs, bounds, arguments = {}, {}, {}
 for name, g in graphs.items():
     runs[name] = fq.simulate_occupancy(g, events, seed, levels=top_level, warn=False)
-    bounds[name] = all_bounds(g, range(1, top_level + 1))[SHOWN]
+    table = all_bounds(g, range(1, top_level + 1))
+    bounds[name], arguments[name] = table[SHOWN], table["by"]
 
 # %% tags=["hide-input", "top"]
 tails = {name: run.to_frame().loc[1:top_level] for name, run in runs.items()}
@@ -383,94 +340,76 @@ chapter.figure(
     figure,
     "fig-pooled-families",
     caption=f"Simulated occupancy ({events:,} events, with bars of two standard errors) and lower bounds on eight "
-    f"graphs of about {servers} servers at load {load:g}, and on the GPU cluster at load 0.6. A bound that is missing "
-    "lies below the panel, or starts beyond it. Dots end where the simulation saw no longer queue.",
+    f"graphs of about {servers} servers at load {load:g}, and on the GPU cluster at load 0.6. Missing bounds "
+    "lie outside the panel.",
     alt="Nine log-scale panels, each with simulated dots on or above the best bound, and the other bounds lower.",
     data=pd.concat({name: tails[name].join(bounds[name]) for name in graphs}, names=["graph"]),
     seeds=[seed],
 )
 
-# %% tags=["hide-input"]
+# %% [markdown] tags=["top"]
+# ## How close are they?
+
+# %% tags=["hide-input", "top"]
 rows, refuted, compared = {}, 0, sum(int(tail["observed"].sum()) for tail in tails.values())
 for name, run in runs.items():
     seen = tails[name].join(bounds[name]).query("observed")
     refuted += sum(run.interval(i, compared).high < 10 ** seen["log10_best"][i] for i in seen.index)
     level = max(seen.query("error < tail / 10").index, default=1)
-    best, pooled = (seen["tail"] / 10 ** seen[column] for column in ("log10_best", "log10_pooled"))
-    argument = best_bound(graphs[name], level).argument
-    rows[name] = [best[1], best.get(2, np.nan), level, best[level], argument, pooled[level]]
-columns = ["best, level 1", "best, level 2", "deepest level", "best there", "by", "pooled there"]
-chapter.table(
-    pd.DataFrame.from_dict(rows, orient="index", columns=columns).rename_axis("truth over bound"),
-    dict.fromkeys([*columns[:2], columns[3], columns[5]], ".3g"),
-)
+    over = seen["tail"] / 10 ** seen["log10_best"]
+    rows[name] = [over.get(2, np.nan), level, over[level], arguments[name][level]]
+closeness = pd.DataFrame.from_dict(rows, "index", columns=["at level 2", "deepest level", "there", "by"])
 chapter.say(
-    "The table gives the simulated value over the bound, at levels 1 and 2 and at the deepest level that was measured "
-    f"to 10%. At {refuted} of the {compared} levels seen, the best bound lies above the simulation's interval, where "
-    "all intervals hold together with 95% confidence. "
+    f"**At level 2 the truth is a median of {closeness['at level 2'].median():.2f} times the best bound, and at worst "
+    f"{closeness['at level 2'].max():.0f} times.**"
+)
+chapter.table(closeness.rename_axis("truth over bound"), digits=3)
+chapter.say(
+    "The deepest level is the last that was measured to 10%. The gap tends to grow with the level, because long queues "
+    "come in groups, and we count them as independent. Networks without a symmetry also lose a factor at each level."
+)
+
+# %% tags=["hide-input"]
+chapter.say(
+    f"The best bound lies above the simulation's simultaneous 95% interval at {refuted} of the {compared} levels seen. "
     f"Of the {len(runs)} runs, {sum(run.settled for run in runs.values())} were long enough to settle."
-)
-cluster = graphs["GPU cluster"]
-chapter.say(
-    f"On the GPU cluster at level 2, the pooled bound is {pooled_bound(cluster, 2).value:.2g}, birth and death gives "
-    f"{best_bound(cluster, 2, any_policy=True).value:.2g}, and level crossing {best_bound(cluster, 2).value:.2g}, "
-    f"against a simulated {runs['GPU cluster'].interval(2):.2g}."
 )
 
 # %% [markdown]
-# The pooled bound alone is close only where a few servers are plainly the bottleneck, as the separate queues of the
-# second graph are. It is orders of magnitude low on power-of-2, the ring, the star and the cluster, since it ignores
-# work from outside a set, treats a set as one server, and lets no sets overlap. The best bound is close at the first
-# levels, and still has two weaknesses:
-#
-# - **The gap grows with the level.** Long queues come in groups, and {eq}`positive-correlation` counts them as
-#   independent. At deep levels only a dispatcher's own tasks are counted.
-# - **Unlike servers lose a factor at each level,** in {eq}`level-crossing-server`. So does a ring whose servers are
-#   not listed in their order round it, because its symmetry is then missed.
-#
 # ## Finding the sets
 #
-# Up to 12 connected servers, dynamic programming over subsets finds the best sets. Beyond that the package
-# searches. It grows sets from single dispatchers, peels away the least needed servers to expose large ones, and
-# exchanges sets while the sum improves. *Any* disjoint sets give a valid bound, so a poor search costs
-# sharpness and never truth. The birth and death bound tries those sets, and each dispatcher's own servers.
-# Just above 12 servers, the best sets can still be found for comparison.
+# Up to 12 connected servers, dynamic programming finds the best sets. Beyond that the package searches: it grows sets
+# from dispatchers, peels servers away, and exchanges sets while the sum improves. *Any* disjoint sets give a valid
+# bound, so a poor search costs only sharpness.
 
 # %%
 kept = []
 for k in range(networks // 40 + 1):
     options = {"load": (0.6, 0.8, 0.95)[k % 3], "seed": seed + k}
-    samples = {
-        "two random choices": families.random_degree(search_servers, 2, **options),
-        "nearby servers": families.geometric(search_servers, 0.3, **options),
-        "unequal rates": families.irregular(search_servers, 40, **options),
-    }
-    for name, g in samples.items():
+    for g in (
+        families.random_degree(search_servers, 2, **options),
+        families.geometric(search_servers, 0.3, **options),
+        families.irregular(search_servers, 40, **options),
+    ):
         for level in (1, 2, 6):
             found = pooled_bound(g, level, exact_up_to=0)
             best = pooled_bound(g, level, exact_up_to=search_servers)
-            kept.append((name, 10 ** (found.log10 - best.log10)))
+            kept.append(10 ** (found.log10 - best.log10))
 
 # %% tags=["hide-input"]
-shares = pd.DataFrame(kept, columns=["graphs", "share"]).groupby("graphs", sort=False)["share"]
-losses = {"cases": shares.size(), "best found": shares.agg(lambda share: (share > 1 - 1e-9).sum())}
-losses |= {"mean loss": (1 - shares.mean()).clip(lower=0), "worst loss": (1 - shares.min()).clip(lower=0)}
-chapter.table(pd.DataFrame(losses), {"mean loss": ".2%", "worst loss": ".2%"})
+shares = np.array(kept)
+chapter.say(
+    f"On {search_servers} servers, the search finds the best sets in {(shares > 1 - 1e-9).sum()} of {len(shares)} "
+    f"cases, and loses at most {max(1 - shares.min(), 0):.1%}. The {{doc}}`benchmarks <../book/reference/benchmarks>` "
+    "try 100,000 servers."
+)
 
 # %% [markdown]
-# The {doc}`benchmarks <../book/reference/benchmarks>` give the time for 100,000 servers, and the loss on a line of
-# that many, where the best sets are known.
-#
 # ## Limits
 #
-# These are lower bounds: they can show that a cluster will miss a target, and never that it will meet one. The exact
-# check covers only small networks, where the gap is smallest. The search has no guarantee of how near the best it
-# comes, and its losses are measured on a few families.
+# A lower bound can show that a cluster will miss a target, and never that it will meet one. The search has no
+# guarantee, and a ring's symmetry is missed unless its servers are listed in order.
 #
 # ## Try it
 #
-# - `nox -s notebook -- balancing_pooled load=0.9`: the pooled bound comes closer on the simple process, where the whole
-#   network fills as one.
-# - `nox -s notebook -- balancing_pooled servers=100`: on the star, the pooled bound is five times smaller, and the
-#   best bound stays close for more levels.
-# - Get the bound and its servers for your own graph: {doc}`../book/howto/bounds`.
+# - `nox -s notebook -- balancing_pooled load=0.9`: the pooled bound comes closer on the simple process.

@@ -1,9 +1,8 @@
 # %% [markdown]
-# # Figures 2 and 3: three ways to shorten every queue
+# # Three ways to shorten every queue
 #
 # A lower bound on a tangled network can be had by changing it, only ever for the better, until it falls into
-# pieces that can be solved. Proposition 2 of {cite:t}`goldsztajn2025` supplies three such changes. Do they
-# really never lengthen a queue?
+# pieces that can be solved. Proposition 2 of {cite:t}`goldsztajn2025` supplies three such changes.
 
 # %% [markdown]
 # ## Run it yourself
@@ -13,8 +12,8 @@ profile = "laptop"
 arrival = 0.7  # In the two drawn graphs.
 load = 0.5  # In the random networks.
 top_level = 5
-networks = 24  # Profiles: a quarter in smoke, 12 times in paper.
-events = 20_000_000  # Profiles: a tenth in smoke, 50 times in paper.
+networks = 12  # Profiles: half in smoke, 24 times in paper.
+events = 10_000_000  # Profiles: a fifth in smoke, 100 times in paper.
 seed = 0
 
 # %% tags=["hide-input"]
@@ -41,8 +40,8 @@ if load > 0.9 or top_level > 20:
         stacklevel=1,
     )
 chapter = Chapter("lower-bounds", profile, judged=(arrival, load) == (0.7, 0.5))
-networks = chapter.sized(smoke=networks // 4 + 1, laptop=networks, paper=12 * networks)
-events = chapter.sized(smoke=events // 10, laptop=events, paper=50 * events)
+networks = chapter.sized(smoke=networks // 2 + 1, laptop=networks, paper=24 * networks)
+events = chapter.sized(smoke=events // 5, laptop=events, paper=100 * events)
 ACCURACY = 1e-5
 
 # %% [markdown]
@@ -73,8 +72,7 @@ chapter.figure(
 )
 
 # %% [markdown]
-# The exact solver honours shared clocks, so we can ask what this does to each server. The ratios below divide
-# $\P(X(u) \ge i)$ after a change by what it was before, and compare a copy with its original.
+# We divide each server's exact $\P(X(u) \ge i)$ after the change by its original's before.
 
 
 # %%
@@ -85,29 +83,31 @@ def tails(network):
 
 # A server's clock is the number of the original that it copies.
 ratios = tails(after) / tails(before)[after.clocks]
+ratios.round(2)
 
 # %% tags=["hide-input"]
-names = pd.Index(["w", "u", "v", "the copy of u"], name="server")
-chapter.table(pd.DataFrame(ratios, names, [f"level {i + 1}" for i in range(top_level)]).iloc[:, :6], digits=2)
 halves = fq.BalancingNetwork(after.adjacency, arrival, [1, 0.5, 1, 0.5])
-
-# %% tags=["hide-input", "top"]
 chapter.claim(
     "Figure 2",
-    "Moving an edge to a copy of its server, on the same clock, lengthens no queue.",
-    measured=f"on the drawn graph, the greatest of {ratios.size} ratios of exact tails is {ratios.max():.3f}",
-    test=f"none is above 1, to the solver's accuracy of {ACCURACY:g}",
+    "Moving an edge to a copy of its server lengthens no queue.",
+    measured=f"the greatest of {ratios.size} ratios is {ratios.max():.3f}",
+    test=f"none is above 1, to {ACCURACY:g}",
     holds=bool(ratios.max() <= 1 + ACCURACY),
     control=(
-        "the server and its copy each get half of its rate",
+        "server and copy at half the rate",
         bool((tails(halves) / tails(before)[after.clocks]).max() <= 1 + ACCURACY),
     ),
 )
+chapter.card(
+    "Figure 2",
+    f"Moving an edge to a copy shortens every queue: each tail is at most {ratios.max():.2f} of what it was.",
+    run_on="the exact solution of our own graph of three servers",
+    picture="fig-edge-simplification",
+)
 
 # %% [markdown]
-# A server with a single dispatcher is private already, so simplifying its edge changes nothing (the paper's
-# Remark 1). Simplifying every edge in turn therefore leaves each dispatcher alone with as many servers as
-# it had before. That graph is $G_0$.
+# A server with one dispatcher is private already (the paper's Remark 1). Simplifying every edge therefore leaves each
+# dispatcher alone, with as many servers as before.
 
 # %%
 edges = [("d", "u"), ("d", "v"), ("e", "u"), ("e", "v")]
@@ -121,17 +121,15 @@ draw_network(right, split, "$G_0$")
 chapter.figure(
     figure,
     "fig-all-edges-simplified",
-    caption="A graph $G$, and the graph $G_0$ left by simplifying every edge. Servers of one colour in $G_0$ share "
-    "a clock, and the last dispatcher keeps the originals.",
+    caption="A graph $G$, and the graph $G_0$ left by simplifying every edge. Servers of one colour share a clock.",
     alt="Two dispatchers that share two servers, beside two dispatchers with two servers each.",
     number=3,
     data=edge_table({"G": shared, "G_0": split}),
 )
 
 # %% [markdown]
-# The two halves of $G_0$ are not independent, since their clocks tick together. But no dispatcher has two servers
-# on one clock, so each half, seen alone, is one dispatcher with two ordinary servers. That is what makes $G_0$
-# easy. We simulate it whole, and compare it with the exact law of one such half.
+# The halves of $G_0$ tick together. But no dispatcher has two servers on one clock, so each half, seen alone, is one
+# dispatcher with two ordinary servers. We simulate the whole, and compare it with one half's exact law.
 
 # %% tags=["hide-input"]
 half = fq.exact_occupancy(families.complete(2, load=arrival / 2), levels=2).tail
@@ -145,15 +143,20 @@ def like_a_half(network):
 
 found, alike = like_a_half(split)
 in_step = fq.BalancingNetwork([(0, 0), (0, 1), (1, 2), (1, 3)], arrival, 1.0, clocks=[0, 0, 1, 1])
-
-# %% tags=["hide-input", "top"]
+miss = max(abs(found[i].mean / half[i] - 1) for i in found)
 chapter.claim(
     "Figure 3",
-    "Simplifying every edge leaves each dispatcher with a simple process, although clocks are shared.",
-    measured="; ".join(f"E[q({i})] is {found[i]:.4f} against an exact {half[i]:.4f}" for i in found),
-    test="both 95% intervals lie within 3% of the exact values",
+    "Simplifying every edge leaves each dispatcher with a simple process.",
+    measured=f"levels 1 and 2 are within {miss:.1%} of exact",
+    test="both 95% intervals lie within 3%",
     holds=alike,
-    control=("each dispatcher's own two servers share a clock", like_a_half(in_step)[1]),
+    control=("a dispatcher's own servers share a clock", like_a_half(in_step)[1]),
+)
+chapter.card(
+    "Figure 3",
+    f"Each dispatcher behaves as if it were alone, to {miss:.1%}, although clocks are shared.",
+    run_on=f"{events:,} simulated events on two dispatchers, against the exact law of one",
+    picture="fig-all-edges-simplified",
 )
 
 # %% [markdown]
@@ -171,8 +174,7 @@ chapter.claim(
 # overtake its original only by receiving a task while the two are level. But that task found all its other
 # choices at least as long, and they are no shorter in the original, so the original can take it too.
 #
-# We test it server by server, on random networks with unequal rates. One further change looks just as harmless,
-# and is not in the proposition: letting a dispatcher use one more server.
+# We test it on random networks with unequal rates, beside a change that only looks as harmless: a new edge.
 
 # %%
 rows = []
@@ -191,31 +193,35 @@ for draw in range(seed, seed + networks):
     for name, changed in changes:
         rows += [(name, r) for r in (tails(changed) / original[changed.clocks]).flat]
 
-# %% tags=["hide-input"]
-found = pd.DataFrame(rows, columns=["change", "ratio"])
-summary = found.groupby("change", sort=False)["ratio"].agg(["count", "min", "median", "max"])
-summary.columns = ["probabilities", "least ratio", "median", "greatest"]
-chapter.table(summary, {"greatest": ".5f", "least ratio": ".2g", "median": ".2g"})
-covered, widened = (found["ratio"][(found["change"] == "a new edge") == new] for new in (False, True))
+# %% [markdown] tags=["top"]
+# ## Does it hold?
 
 # %% tags=["hide-input", "top"]
+found = pd.DataFrame(rows, columns=["change", "ratio"])
+covered, widened = (found["ratio"][(found["change"] == "a new edge") == new] for new in (False, True))
+if covered.max() <= 1 + ACCURACY:
+    chapter.say(
+        f"**Yes: on {networks} random networks, solved exactly, none of the three lengthens a queue.**"
+    )
+summary = found.groupby("change", sort=False)["ratio"].agg(median="median", greatest="max")
+chapter.table(summary.rename_axis("tail after over before"), {"greatest": ".5f", "median": ".2g"})
 chapter.claim(
     "Proposition 2",
     "Fewer arrivals, faster servers and edge simplifications never lengthen a queue.",
-    measured=f"the greatest of {len(covered):,} ratios on {networks} random networks is {covered.max():.5f}",
-    test=f"no exact steady-state tail probability rises by more than the solver's accuracy of {ACCURACY:g}",
+    measured=f"the greatest of {len(covered):,} ratios is {covered.max():.5f}",
+    test=f"none is above 1, to {ACCURACY:g}",
     holds=bool(covered.max() <= 1 + ACCURACY),
     control=("a new edge", bool((widened <= 1 + ACCURACY).all())),
 )
 
+# %% [markdown] tags=["top"]
+# A new edge can lengthen a queue, because its server takes on work. A copy brings its own capacity.
+
 # %% [markdown]
-# A ratio of 1 belongs to a server that the change does not reach. A new edge can lengthen a queue, because
-# the server at its end takes on work. A copy brings its own capacity, which is why the proofs use copies.
-#
 # ## Limits
 #
-# The proposition also covers every finite time, which is not tested here. The drawings follow the paper's
-# captions, with graphs of our own.
+# The proposition also covers every finite time, which we do not test. The drawings follow the paper's captions, with
+# our own graphs.
 #
 # ## Try it
 #

@@ -1,9 +1,8 @@
 # %% [markdown]
 # # Buffers and absent clients
 #
-# {cite:t}`alahyane2025` end with two open points. They conjecture that a server which aggregates only every
-# $K$-th update divides the mean relative delay by $K$. And their closed network assumes that clients never
-# leave. The event simulator can run their algorithm with a buffer and with outages, so we can test both.
+# {cite:t}`alahyane2025` conjecture that a server which aggregates only every $K$-th update divides the mean relative
+# delay by $K$. They also assume that clients never leave. The event simulator can test both.
 
 # %% [markdown]
 # ## Run it yourself
@@ -50,9 +49,7 @@ def student(values):
 # %% [markdown]
 # ## A buffer divides the delay exactly
 #
-# Keep the closed network of {doc}`../book/model`: every completed task releases a new one, which carries the
-# present model. The only change is that a new version appears at every $K$-th completion. With $K = 4$, a task that
-# sees 6 other completions misses one version or two, depending on how full the buffer was: 6/4 on average.
+# Keep the {doc}`closed network <../book/model>`, but make a version only at every $K$-th completion.
 #
 # ```{prf:proposition}
 # :label: buffered-delay
@@ -105,15 +102,19 @@ sns.move_legend(axes, "center left", bbox_to_anchor=(1, 0.5))
 chapter.figure(
     figure,
     "fig-buffer-conjecture",
-    caption=f"Mean relative delay against buffer size, for {len(rates)} clients with exponential times, {tasks} "
-    "tasks and uniform routing. Lines are the closed network's exact delay divided by $K$. Dots are the event "
-    f"simulator, over {updates:,} updates a seed, with 95% intervals, which a dot may hide.",
+    caption=f"Mean relative delay for {len(rates)} clients with exponential times, {tasks} tasks and uniform routing. "
+    f"Lines are the exact delay divided by $K$. Dots are simulated, over {updates:,} updates a seed, with 95% "
+    "intervals.",
     alt="Parallel straight lines of slope minus one on logarithmic axes, with the simulated dots on them.",
     data=delays,
     seeds=seeds,
 )
 
+# %% [markdown] tags=["top"]
+# ## Does it hold?
 
+
+# %% tags=["hide-input", "top"]
 def errors(divisor):
     """How far each buffer and rate is from the same seed's delay without a buffer, over ``divisor``."""
     plain = delays.groupby(["seed", "rate"])["simulated"].transform("first")
@@ -124,20 +125,19 @@ def errors(divisor):
 
 found, wrong = errors(delays["buffer"]), errors(delays["buffer"] + 1)
 if chapter.judged and every(error.within(-0.1, 0.1) for error in found):
-    chapter.say("**The conjecture holds**, and has a short proof, which is given below.")
+    chapter.say("**Yes: the simulation agrees with the conjecture, which has a short proof.**")
+reach = max((abs(error.mean) + error.margin for error in found), default=0)
 chapter.claim(
     "Section 5",
     "Conjecture: a buffer of K updates divides the mean relative delay by K.",
-    measured=f"{len(found)} comparisons with the same seed's run without a buffer"
-    + (f"; their intervals reach {max(abs(e.mean) + e.margin for e in found):.1%}" if found else ""),
-    test="for every buffer and rate, the simultaneous, paired 95% interval lies within 10%",
+    measured=f"errors of at most {reach:.1%}, over {len(found)} buffers and rates",
+    test="simultaneous 95% intervals, paired by seed, lie within 10%",
     holds=every(error.within(-0.1, 0.1) for error in found),
     control=("dividing by K + 1", every(error.within(-0.1, 0.1) for error in wrong)),
 )
 
 # %% [markdown] tags=["top"]
-# The gain is one of units. There are $K$ times fewer versions, and each holds $K$ gradients, so an update
-# misses as many gradients as before. Whether that helps learning is a question for {doc}`feddes_training`.
+# The gain is one of units: each version holds $K$ gradients, so an update misses as many gradients as before.
 
 # %% [markdown]
 # ## Clients that come and go
@@ -148,8 +148,6 @@ chapter.claim(
 # $$
 # \mu_i \;\longrightarrow\; a\,\mu_i .
 # $$ (derated-speed)
-#
-# We hold $a$ fixed, and vary how long an outage lasts.
 
 
 # %%
@@ -188,38 +186,28 @@ legend_below(figure)
 chapter.figure(
     figure,
     "fig-unavailable-clients",
-    caption=f"What outages do to the closed network's predictions. {len(rates)} clients with rates from "
-    f"{rates.min():g} to {rates.max():g} and {tasks} tasks are available {availability:.0%} of the time; the "
-    "prediction multiplies their rates by that share. Bands are 95% intervals.",
+    caption=f"Simulation over prediction, when {len(rates)} clients with {tasks} tasks are available "
+    f"{availability:.0%} of the time, and the prediction slows them by that share. Bands are 95% intervals.",
     alt="Two panels against the length of an outage: throughput, and the staleness of the fastest clients, each "
     "divided by its prediction, under uniform and balanced routing.",
     data=outages,
     seeds=few,
 )
 mean = outages.groupby(["outage", "routing"]).mean()
-brief, long = (mean["throughput"][length] for length in outage_lengths[[0, -1]])
 chapter.say(
-    "No client is ever away here, so both panels differ from 1 only by chance."
-    if availability == 1
-    else f"With outages of length {outage_lengths[0]:g}, throughput is within {(brief - 1).abs().max():.1%} of "
-    f"the prediction. With length {outage_lengths[-1]:g} and the same availability, it is {long['uniform']:.0%} "
-    f"of it under uniform routing and {long['balanced']:.0%} under balanced routing. The mean staleness over all "
-    f"updates stays between {mean['mean staleness'].min():.2f} and {mean['mean staleness'].max():.2f}, where the "
-    f"theory says {tasks - 1}."
+    f"The mean staleness over all updates stays between {mean['mean staleness'].min():.2f} and "
+    f"{mean['mean staleness'].max():.2f}, since it merely counts the other tasks."
 )
 
 # %% [markdown]
-# Slowing the clients down is right when outages are short beside a task. During a long one, the server keeps
-# routing to the absent client until nearly every task waits there, and the others starve. Only the total
-# delay survives, since it merely counts the other tasks in circulation.
+# Slowing the clients down is right when outages are short beside a task. During a long one, nearly every task gathers
+# at the absent client, and the others starve.
 #
 # ## Limits
 #
-# The proposition needs the buffer to leave the dispatching alone, as the paper's "similar network dynamics"
-# suggests. It does not cover a server that holds tasks back until the buffer is full. The outages here are
-# independent between clients, and the server never gives a task up; `Fleet(timeout=...)` lets it.
+# The proposition does not cover a server that holds tasks back until the buffer is full. Outages are independent
+# between clients, and the server never gives a task up.
 #
 # ## Try it
 #
 # - `nox -s notebook -- feddes_buffer tasks=60`: more tasks ride out longer outages.
-# - `nox -s notebook -- feddes_buffer availability=0.95`: rare outages still matter if they are long.

@@ -1,10 +1,9 @@
 # %% [markdown]
 # # Can eight clients reveal a link that only hundreds will fill?
 #
-# The commonest bottleneck of a real federation is the server's link. With eight clients it is idle most of the
-# time, and a model's journey looks like a fixed delay. With two hundred, everybody waits for it. FedDES
-# {cite:labelpar}`feddes` promises that a small run predicts a large one, so we test that promise on real TCP
-# through a link of known rate, without telling the prediction the rate or the model's size.
+# With eight clients the server's link is mostly idle. With two hundred, everybody waits for it. FedDES
+# {cite:labelpar}`feddes` does not study this case. We test it on real TCP, with a timed wait for training, and tell the
+# prediction neither the link's rate nor the model's size.
 
 # %% [markdown]
 # ## Run it yourself
@@ -46,9 +45,8 @@ remake = "nox -s links trials"
 # %% [markdown]
 # ## The real runs
 #
-# A server and its clients run in two network namespaces of one machine, joined by a virtual cable that `tc` limits
-# to a set rate in each direction. The TCP is Linux's own. Training is a timed wait of 0.6 to 1.8 s, with 10%
-# jitter. Each link carried a run of 8 clients and 80 updates, and then a large one.
+# The server and its clients run in two network namespaces, joined by a link that `tc` limits in each direction. A job
+# waits 0.6 to 1.8 s, with 10% jitter. Each link carried a run of 8 clients and 80 updates, and then a large one.
 
 # %% tags=["hide-input"]
 shown = {"megabits": "Mbit/s", "model_bytes": "model (bytes)", "queue_ms": "queue (ms)", "congestion": "TCP"}
@@ -58,15 +56,13 @@ chapter.table(settings[[*shown, "clients", "updates"]].rename(columns=shown).ren
 # %% [markdown]
 # ## How a small run gives the link away
 #
-# Say that a transfer occupies the link for $c$ seconds, and that one alone takes $d$, with all delays. Then $k$
-# transfers that start together are all over after
+# If a transfer occupies the link for $c$ seconds, and one alone takes $d$, then $k$ that start together are over after
 #
 # $$
 # d + (k - 1)\,c,
 # $$ (busy-period)
 #
-# whether they share the link or take turns. On private links they would be over after $d$. So every overlap in a
-# log measures $c$, and the first broadcast measures it best.
+# whether they share the link or take turns. So every overlap in a log measures $c$.
 
 # %% tags=["hide-input"]
 jobs = job_table(small.events)
@@ -93,11 +89,9 @@ chapter.figure(
 )
 
 # %% [markdown]
-# The last dot fixes $c$. The others show that TCP neither shares fairly nor takes turns, and that matters. Under
-# fair sharing nobody starts to train until the whole broadcast is over, and then all uploads collide, so a round of
-# $n$ clients takes nearly $2nc$. In turns, the first clients upload while the last still download, and it takes
-# little more than $nc$. We model TCP as a link that serves a little over half of the clients at once, a share
-# fitted to other runs, and put the doubt about it into the interval.
+# TCP neither shares fairly nor takes turns, and that matters. Under fair sharing nobody trains until the broadcast is
+# over, so a round of $n$ clients takes nearly $2nc$. In turns, uploads overlap downloads, and it takes about $nc$. We
+# model a link that serves a little over half of the clients at once, a share fitted to other runs.
 #
 # ## The prediction
 
@@ -114,10 +108,9 @@ print(prediction)
 # %% tags=["hide-input"]
 curve = prediction.curve(chapter.sized(smoke=[min(8, clients - 1) or 2, clients], laptop=None))
 figure = duration_by_clients(prediction, curve)
-recorded = clients == large.settings["clients"]
 chapter.say(
-    f"The link's true time for a transfer is {true:.1f} ms."
-    + f" The real run of {clients:,} clients took {large.makespan:.1f} s." * recorded
+    f"A transfer truly takes {true:.1f} ms, and the real run of {large.settings['clients']:,} clients took "
+    f"{large.makespan:.1f} s."
 )
 chapter.figure(
     figure,
@@ -130,13 +123,6 @@ chapter.figure(
     recorded=remake if chapter.judged else "",
 )
 
-# %% [markdown]
-# More clients shorten the run only until the link is full. From there on, each update costs at least $c$, and only
-# a faster link or a smaller model helps.
-#
-# ## Against other models of the link
-#
-# The picture at the top has every run that was recorded to test the method. It was developed on none of them.
 
 # %% tags=["hide-input", "top"]
 if not chapter.judged:
@@ -145,51 +131,39 @@ ours = results[results["method"] == "predict"]
 chapter.figure(
     prediction_errors({"from 8 clients, through a shaped link": ours}, 0.1),
     "fig-link-errors",
-    caption="The error of each prediction (dot) and its interval (line), against a real TCP run of 120 to 300 "
-    "clients. An interval holds if it crosses the black line.",
+    caption="The error of each prediction (dot) and its interval (line), against real TCP runs of 120 to 300 "
+    "clients whose training is a timed wait.",
     alt="Rows of dots near zero, each on a line that reaches to both sides.",
     data=ours,
     seeds=[0],
     recorded=remake,
 )
-medians = scores(results)["median error"]
-apart = repeat_differences(results, 3, 4)
-chapter.say(
-    f"The median error is **{medians['predict']:.1%}**, and {(ours['error'].abs() <= 0.1).sum()} of the {len(ours)} "
-    f"predictions are within 10%. Two real runs differ by a median of {apart.median():.1%}, so here the error is "
-    "mostly the method's own."
-)
 
-# %% tags=["hide-input"]
-formats = {"median error": ".1%", "worst": ".1%", "median high / low": ".2f", "widest": ".2f"}
-chapter.table(scores(results), formats)
-ranges = results.groupby("method")["error"].agg(lambda errors: f"{errors.min():+.0%} to {errors.max():+.0%}")
+# %% [markdown] tags=["top"]
+# ## Does it hold?
+
+# %% tags=["hide-input", "top"]
+summary, apart = scores(results), repeat_differences(results, 3, 4)
+untuned = trials("links-first").query("method == 'predict'")["error"].abs()
 chapter.say(
-    f"Our errors run from {ranges['predict']}. The other rows use the same estimates with another model of the link. "
-    f"Taking the links to be private errs by {ranges['private links']}, one transfer at a time by "
-    f"{ranges['one at a time']}, and fair sharing by {ranges['fair sharing']}."
+    f"**Yes: the median error is {summary['median error']['predict']:.1%} with a method that was tuned on other runs "
+    f"through these same links, and {untuned.median():.1%} on those runs without the tuning.**"
+)
+table = summary[["median error", "worst", "intervals held"]].rename(index={"predict": "ours, tuned"})
+chapter.table(table.rename_axis("model of the link"), {"median error": ".1%", "worst": ".1%"})
+chapter.say(
+    "Private links and one transfer at a time always predict too short a run, and fair sharing too long a one. Two "
+    f"real runs differ by only {apart.median():.1%}, so the error is mostly the method's. An unfamiliar link may fare "
+    f"worse: untuned, the worst error was {untuned.max():.0%}, where TCP's time-outs blur the broadcasts."
 )
 
 # %% [markdown]
 # ## Limits
-
-# %% tags=["hide-input"]
-unseen = trials("links-first").query("method == 'predict'")
-chapter.say(
-    "The runs are new to the method, but the links are not: it was tuned on other runs through them. Without that "
-    f"tuning, its median error on those runs is {unseen['error'].abs().median():.1%} and its worst "
-    f"{unseen['error'].abs().max():.0%}, where TCP's time-outs blur the broadcasts. So an unfamiliar link "
-    "may fare worse."
-)
-
-# %% [markdown]
-# - The link has almost no delay, loses packets only when its queue is full, and carries nothing else. Between
-#   distant sites, TCP may share it otherwise.
-# - The large fleet repeats the eight clients' speeds. A slower newcomer is something that no log can foresee.
+#
+# - The link has almost no delay, loses packets only when its queue is full, and carries nothing else.
+# - The large fleet repeats the eight clients' speeds.
 # - Several runs were recorded at once, each on its own link, on a machine with other work.
 #
 # ## Try it
 #
-# - `nox -s notebook -- feddes_links strategy=FedAsync`: one broadcast and a few chance overlaps are enough.
 # - `nox -s notebook -- feddes_links clients=16`: the link is not yet the bottleneck.
-# - {doc}`../book/howto/predict`, for your own logs.

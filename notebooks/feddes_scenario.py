@@ -1,9 +1,8 @@
 # %% [markdown]
 # # The paper's 1,023 clients
 #
-# FedDES {cite:labelpar}`feddes` simulates three strategies on a supercomputer with over 1,000 clients, and reports
-# 2,336 s, 2,596 s and 2,309 s. The paper does not give the costs behind these figures, but its public code
-# does. Do those costs lead to those times, and why should ten jobs of thirty seconds take forty minutes?
+# FedDES {cite:labelpar}`feddes` simulates three strategies with over 1,000 clients, and reports about forty minutes
+# for each. Only its public code gives the costs behind those times. Do they add up?
 
 # %% [markdown]
 # ## Run it yourself
@@ -50,9 +49,8 @@ published = pd.DataFrame(
 # %% [markdown]
 # ## What the code does
 #
-# The code is three programs for the simulator SimGrid, one for each strategy. We read them at commit `5aa2057`.
-# Clients sit 64 to a host of 128 cores, so they never compete for one. The model has 38 MB, and links carry
-# 200 GB/s. Beyond that, the programs differ.
+# We read its three SimGrid programs at commit `5aa2057`. Clients never compete for a core, the model has 38 MB, and
+# links carry 200 GB/s.
 
 # %% tags=["hide-input"]
 columns = {
@@ -69,28 +67,23 @@ programs = pd.DataFrame(PROGRAMS.values(), published.index)
 chapter.table(programs[list(columns)].rename(columns=columns).T.rename_axis(index=" ", columns=None))
 
 # %% [markdown]
-# - **Transfers block the server.** It does nothing else while a model travels, in either direction. SimGrid's
-#   default network lets 97% of a link carry data, adds 5% of acknowledgements, and multiplies the latency by 13.
+# - **Transfers block the server.** SimGrid lets 97% of a link carry data, adds 5% of acknowledgements, and multiplies
+#   the latency by 13.
 # - **The noise is a factor.** Training time is multiplied by a Gaussian draw of deviation 0.12 for the job, and
-#   by another for the client. Where their mean is 0, half of the jobs get a negative amount of work, which
-#   SimGrid does at once, and the others very little.
-# - **FedAvg sends no stop signal.** The other two collect one last update from their clients and stop them,
-#   which is the *closing* below. Their first exchange with a client also has its own cost, the *opening*.
+#   another for the client. Negative work takes no time.
+# - **FedAsync and FedCompass have an opening and a closing,** to start and stop each client.
+# - **We infer the length of the run,** and fit nothing else. The code's FedCompass stops after about ten updates a
+#   client. The other two ask for twenty, which would take about twice the published times, so we take ten for all.
 #
-# **The length of the run is inferred.** The code's FedCompass stops after about ten updates a client. Its other
-# two configurations ask for twenty, which would take about twice the published times. We take ten for all three.
-# No other constant is fitted.
+# ## The server's floor
 #
-# ## By hand, and simulated
-#
-# Let $c$ be all that the server spends on one update: sending, reading, aggregating and the two transfers. It
-# cannot handle $N$ updates sooner than
+# A server that spends $c$ on each update, with its transfers, cannot handle $N$ of them sooner than
 #
 # $$
 # T \ge N c ,
 # $$ (server-floor)
 #
-# whatever the clients do. `paper_scenario` builds the fleet, with the transfers in the server's costs:
+# whatever the clients do.
 
 # %%
 fleet, strategy = paper_scenario("FedAvg", clients, noise=noise)
@@ -110,26 +103,14 @@ floor = work + updates * programs[["download", "upload"]].map(transfer_time).sum
 totals = pd.Series(
     {name: Interval.of(parts.loc[name].sum(axis=1).round(3), comparisons=3) for name in PROGRAMS}
 )
-table = parts.groupby(level=0).mean().reindex(published.index).assign(total=totals)
-table.insert(0, "floor", floor)
+table = pd.DataFrame({"server's floor (s)": floor, "our total (s)": totals}, published.index)
 gaps = totals.map(lambda total: total.mean) / published["simulated"] - 1
 if chapter.judged:
-    table = table.assign(paper=published["simulated"], gap=gaps)
-chapter.table(table, {**dict.fromkeys(table, ",.0f"), "gap": "+.2%"})
+    table = table.assign(**{"paper's (s)": published["simulated"], "gap": gaps})
 chapter.say(
-    f"All are in seconds. The *run* ends at the last update that the program counts, and the total has a 95% "
-    f"interval over {len(seeds)} seed{'s' * (len(seeds) > 1)}. Under FedAvg, the floor "
-    f"is {floor['FedAvg'] / totals['FedAvg'].mean:.1%} of the total, and {floor['FedAvg'] - work['FedAvg']:,.0f} s "
-    "of it are transfers. Single runs of FedCompass take "
-    f"{(each := parts.loc['FedCompass'].sum(axis=1)).min():,.0f} to {each.max():,.0f} s: a client that is waiting "
-    "for its group at the end costs the server one exchange less."
+    f"Our totals have 95% intervals over {len(seeds)} seeds. To see where the server takes over, we compare it with "
+    "one that costs nothing."
 )
-
-# %% [markdown]
-# ## Where the server takes over
-#
-# How many clients does it take to reach the floor? To see it, we centre the noise on 1, so that training takes
-# its nominal time, and compare the code's server with one that costs nothing.
 
 
 # %%
@@ -157,40 +138,41 @@ sns.move_legend(axes, "center left", bbox_to_anchor=(1, 0.5))
 chapter.figure(
     figure,
     "fig-server-bound",
-    caption=f"Simulated time for {updates_per_client} updates a client against the number of clients, with the "
-    "server costs of the FedDES code (solid) and with a server that takes no time (dashed). The noise is "
-    "centred on 1, and bands span the seeds. The code makes clients 40 to 63 faster, which lowers the curves "
-    "near 64.",
+    caption=f"Simulated time for {updates_per_client} updates a client, with the server of the FedDES code (solid) and "
+    "one that takes no time (dashed). The noise is centred on 1, and bands span the seeds. The code makes clients 40 "
+    "to 63 faster, hence the dip.",
     alt="Makespan against clients on logarithmic axes. Solid curves are nearly flat for small fleets and rise in "
     "proportion for large ones. Dashed curves stay nearly flat.",
     data=sweep,
     seeds=seeds[:2],
 )
-chapter.say(
-    "With few clients, a run lasts as long as its training. Once the server needs longer for one update from "
-    "each client than a client needs for a job, more clients only lengthen its queue. Under FedAsync that "
-    f"happens near {programs['step_time']['FedAsync'] * updates / floor['FedAsync']:.0f} clients."
-)
 
 # %% [markdown] tags=["top"]
-# Beyond that point the makespan is the number of updates times the server's cost. A simulation that agrees with
-# a real run there has the right cost for a message. It says little about clients, noise or scheduling: it would
-# agree as well if training took no time.
-#
-# ## Do the published times follow?
-#
-# We rebuilt the paper's programs and had to infer the length of their runs, so ours stand in for them. The test is
-# agreement within 2%. Its control counts the server's work alone, without the transfers and the first and last
-# exchanges.
+# ## Does it hold?
 
 # %% tags=["hide-input", "top"]
 if chapter.judged:
-    found = (f"{totals[name].mean:,.0f} s for {name} ({gap:+.1%})" for name, gap in gaps.items())
-    chapter.say(f"Against the published times, the code's costs give {', '.join(found)}.")
+    finding = (
+        "code's costs give the published times of FedAvg and FedCompass, but fall "
+        f"{-gaps['FedAsync']:.0%} short for FedAsync."
+    )
+    chapter.say(f"**In part: the {finding}**")
+    chapter.card(
+        "Section 5.2",
+        f"The {finding}",
+        run_on="our rebuilding of the paper's programs, with the length of the run inferred",
+        picture="fig-server-bound",
+    )
+chapter.table(table, {**dict.fromkeys(table, ",.0f"), "gap": "+.1%"})
+chapter.say(
+    f"Beyond about {programs['step_time']['FedAsync'] * updates / floor['FedAsync']:.0f} clients, under FedAsync, more "
+    "clients only lengthen the server's queue. So matching a real run of the paper's size shows that a message has "
+    "the right cost. It says little about clients, noise or scheduling."
+)
 for name, paper in published["simulated"].items():
     chapter.compare(
         "Section 5.2",
-        f"Simulated seconds of {name}, with the length of the run inferred",
+        f"Simulated seconds of {name}",
         paper=paper,
         measured=totals[name],
         tolerance=0.02,
@@ -205,27 +187,23 @@ chapter.not_run(
 )
 chapter.not_run(
     "Section 5.2",
-    f"On the Delta supercomputer the real runs took {', '.join(f'{s:,} s' for s in published['real'])}.",
-    why="The logs are not public. The book makes real runs of its own.",
+    "On the Delta supercomputer, the real runs took {:,}, {:,} and {:,} s.".format(*published["real"]),
+    why="The logs are not public.",
 )
 
 # %% [markdown]
-# ## Where the code and the paper disagree
+# ## Errata
 
 # %% tags=["hide-input"]
 if chapter.judged:
-    missed = [
-        f"{totals[name].mean:,.0f} s for {name} ({gap:+.1%})" for name, gap in gaps.items() if abs(gap) > 0.02
-    ]
-    if missed:
-        chapter.erratum(
-            "Section 5.2",
-            "The public code's costs do not give every published time",
-            evidence=f"At ten updates a client they add up to {' and '.join(missed)}. One more update a client "
-            f"would add {floor['FedAsync'] / updates_per_client:,.0f} s under FedAsync.",
-            sure=False,
-            guess="The published runs used other constants, or another version of the programs.",
-        )
+    chapter.erratum(
+        "Section 5.2",
+        "The public code's costs do not give every published time",
+        evidence=f"At ten updates a client, FedAsync's add up to {totals['FedAsync'].mean:,.0f} s "
+        f"({gaps['FedAsync']:+.1%}). An eleventh would add {floor['FedAsync'] / updates_per_client:,.0f} s.",
+        sure=False,
+        guess="The published runs used other constants or programs.",
+    )
     nominal, noisy = (program_time("FedAvg", noise=kind).sum() for kind in ("none", "code"))
     jobs = fq.simulate_federation(*paper_scenario("FedAvg"), updates=updates).jobs
     chapter.erratum(
@@ -240,19 +218,16 @@ if chapter.judged:
 # %% [markdown]
 # ## Limits
 #
-# We rebuilt the programs from their source, and did not run them. Because the length is inferred, any time
-# would lie within 5% of some whole number of rounds, so only a much closer match is evidence.
+# We rebuilt the programs, and did not run them. Any time lies within 5% of some whole number of rounds, so only a much
+# closer match is evidence.
 #
-# - The configurations of FedAvg and FedAsync set a start-up cost that their programs read as 120 million seconds.
-#   We leave it out. That of FedCompass lacks the key for the model's size, so we take the others' value.
-# - Only FedAvg's configuration switches the noise on. We do so for all three, and take both draws to be what the
-#   paper calls jitter and heterogeneity.
-# - The code's FedCompass is an older scheduler than ours, and its deadlines send models beside the server's
-#   other work. Our total for it is the least sure of the three.
-# - The opening and the closing are added to the run, which is right only if the server never rests.
+# - We leave out a start-up cost that FedAvg and FedAsync read as 120 million seconds. FedCompass's configuration lacks
+#   the model's size, so we take the others'.
+# - Only FedAvg's configuration switches the noise on. We do so for all three, and take its two draws for the paper's
+#   jitter and heterogeneity.
+# - Our total for FedCompass is the least sure: the code's scheduler is older, and sends models beside its other work.
+# - We add the opening and closing to the run, which is right only if the server never rests.
 #
 # ## Try it
 #
-# - `nox -s notebook -- feddes_scenario updates_per_client=20`: the length that the public code asks for takes
-#   about twice as long.
 # - `nox -s notebook -- feddes_scenario clients=64 noise=centred`: FedAvg's bottleneck moves to its clients.

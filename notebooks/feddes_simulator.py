@@ -1,10 +1,9 @@
 # %% [markdown]
 # # A federation, event by event
 #
-# How long will a federated run take, and what holds it back? FedDES {cite:labelpar}`feddes` answers without
-# training anything: timing does not depend on gradients, so it is enough to simulate who sends what, and when. Its
-# Theorems 1 to 3 say that such a simulation respects the three ways to aggregate. This chapter builds a small
-# federation, meets the strategies one by one, and turns the theorems into checks that run on any log.
+# FedDES {cite:labelpar}`feddes` predicts how long a federated run takes without training anything: timing does not
+# depend on gradients, so it is enough to simulate who sends what, and when. Its Theorems 1 to 3 say that such a
+# simulation respects the three ways to aggregate.
 
 # %% [markdown]
 # ## Run it yourself
@@ -45,45 +44,39 @@ for name, value in {"steps": steps, "buffer": buffer, "cores": cores, "random_fl
     count(name, value)
 number("horizon", horizon)
 count("seed", seed, least=0)
-strategies = {}
 
 
-def show(anchor, what, *chosen):
-    """Draw the first few jobs of some strategies, and keep them for the comparison."""
+def show(anchor, caption, strategy):
+    """Draw the first few jobs of a strategy."""
     slowest = steps * fleet.step_time.max() + model_bytes / down_bandwidth + model_bytes / up_bandwidth
     end = 3.5 * (slowest + fleet.clients * (send_time + receive_time))
-    strategies.update({strategy.name: strategy for strategy in chosen})
-    logs = {s.name: fq.simulate_federation(fleet, s, horizon=end, seed=seed).events for s in chosen}
+    logs = {strategy.name: fq.simulate_federation(fleet, strategy, horizon=end, seed=seed).events}
     chapter.figure(
         timeline(logs, jobs=20),
         anchor,
-        caption=f"The start of {' and '.join(logs)}, with a row for each client. White is waiting. {what}",
-        alt=f"A Gantt chart of downloads, training and uploads. {what}",
+        caption=caption,
+        alt=f"A Gantt chart of downloads, training and uploads, with a row for each client. {caption}",
         data=pd.concat(logs, names=["strategy", "row"]),
         seeds=[seed],
     )
 
 
 # %% [markdown]
-# A *job* is a model sent to a client and the update that comes back. Every job passes the paper's steps: the
-# server sends (S1), the client receives (S2), trains and sends (S3), and the server receives (S4). At the end
-# the server tells each client to stop (S5). With $Q$ local steps of $s_i$ seconds, a random factor $J$, and
-# transfer times $d_i$ and $u_i$, an update reaches the server at
+# In a *job*, the server sends a model (S1), a client receives it (S2), trains and sends its update (S3), and the
+# server receives that (S4). S5 stops a client. With $Q$ local steps of $s_i$ seconds, a random factor $J$, and
+# transfer times $d_i$ and $u_i$, an update arrives at
 #
 # $$
 # a = t_{\text{sent}} + d_i + Q\, s_i J + u_i .
 # $$ (job-arrival)
 #
-# The server does one thing at a time. If it is busy until $f$ and needs $c$ seconds to read an update, it
-# has read this one at
+# A server that is busy until $f$, and needs $c$ seconds to read an update, has read it at
 #
 # $$
 # t_{\text{received}} = \max(a, f) + c .
 # $$ (server-queue)
 #
-# Say two updates arrive at 10 and 10.1 s, and $c = 0.2$ s. The first is read at 10.2 s. The second waits for it,
-# and is read at 10.4 s. A `Fleet` holds these times, and {doc}`../book/reference/federation` has the rest of its
-# settings: outages, losses and time-outs.
+# A {doc}`Fleet <../book/reference/federation>` holds these times.
 
 # %%
 fleet = fq.Fleet(
@@ -99,161 +92,116 @@ fleet = fq.Fleet(
 # %% [markdown]
 # ## The strategies
 #
-# A *strategy* decides who gets a job and when the server makes a new *version* of the model $w$. Its *rule* says
-# what the updates do to $w$. Client $i$ turns the model that it got into $x_i$, a change of
-# $\Delta_i = w_{\text{sent}} - x_i$. The update's *staleness* $\tau_i$ counts the versions made meanwhile, and
-# several rules trust an old update less, by the weight $S(\tau) = 1 / \sqrt{1 + \tau}$.
+# A *strategy* decides who gets a job and when the server makes a new *version* of the model $w$. Client $i$ turns
+# the model that it got into $x_i$, a change of $\Delta_i = w_{\text{sent}} - x_i$. The update's *staleness* $\tau_i$
+# counts the versions made meanwhile, and several rules discount it by $S(\tau) = 1 / \sqrt{1 + \tau}$.
+
+# %%
+strategies = {
+    "FedAvg": fq.FedAvg(steps),
+    "FedAsync": fq.FedAsync(steps, mixing=0.9),
+    "FedBuff": fq.FedBuff(steps, buffer=buffer),
+    "FedCompass": fq.FedCompass(min_steps=1, max_steps=steps),
+    "Generalized AsyncSGD": GeneralizedAsyncSGD([1 / fleet.clients] * fleet.clients, fleet.clients),
+}
+
+# %% [markdown]
+# ### Wait for everyone
 #
-# ### FedAvg and FedProx: wait for everyone
-#
-# **FedAvg** works in rounds. It sends one version to all clients, waits for all, and averages their models by
-# their shares $q_i$ of the data:
+# **FedAvg** sends one version to all clients, waits for all, and averages their models by their shares $q_i$ of
+# the data:
 #
 # $$
 # w \leftarrow \sum_i q_i\, x_i .
 # $$ (rule-fedavg)
 #
-# **FedProx** has the same rounds and the same average. A client whose data are unusual drifts away from the others
-# during its steps, so FedProx pulls it back with a strength $\mu$: each
-# local gradient gains the term $\mu\,(x - w_{\text{sent}})$.
-
-# %%
-rounds = [fq.FedAvg(steps), fq.FedProx(steps, proximal=0.01)]
+# **FedProx** also keeps clients from drifting apart, by adding $\mu\,(x - w_{\text{sent}})$ to each local gradient.
 
 # %% tags=["hide-input"]
-show("fig-federation-timelines", "Every round lasts as long as its slowest client.", *rounds)
+show("fig-federation-timelines", "FedAvg's rounds wait (white) for the slowest client.", strategies["FedAvg"])
 
 # %% [markdown]
-# ### FedAsync and FedFa: wait for no one
+# ### Wait for no one
 #
-# **FedAsync** mixes each update into the model at once, a fresh one with the share $\alpha$, and sends the result
-# back to the same client:
+# **FedAsync** mixes each update in at once, a fresh one with the share $\alpha$, and sends the result back:
 #
 # $$
 # w \leftarrow (1 - \gamma)\, w + \gamma\, x_i, \qquad \gamma = \alpha\, S(\tau_i) .
 # $$ (rule-fedasync)
 #
-# **FedFa** has the same timing. So that no single client drags the model about, each version is the mean of a
-# sliding window of the $K$ latest models to arrive:
-#
-# $$
-# w \leftarrow \frac1K \sum_{j \in \text{window}} x_j .
-# $$ (rule-fedfa)
-
-# %%
-at_once = [fq.FedAsync(steps, mixing=0.9), fq.FedFa(steps, window=5)]
-
-# %% tags=["hide-input"]
-show("fig-timeline-fedasync", "Each update makes a version, and no client waits for another.", *at_once)
-
-# %% [markdown]
-# ### FedBuff: collect a few
-#
-# **FedBuff** also gives a client its next job at once, but changes the model only when a buffer holds $K$ updates:
+# **FedFa** has the same timing, but each version is the mean of the $K$ latest models to arrive.
+# **FedBuff** changes the model only when a buffer holds $K$ updates:
 #
 # $$
 # w \leftarrow w - \frac1K \sum_{j \in \text{buffer}} S(\tau_j)\, \Delta_j .
 # $$ (rule-fedbuff)
 
-# %%
-buffered = fq.FedBuff(steps, buffer=buffer)
-
 # %% tags=["hide-input"]
-show("fig-timeline-fedbuff", f"No client waits, and a version takes {buffer} of the updates.", buffered)
+show("fig-timeline-fedasync", "Under FedAsync, each update makes a version.", strategies["FedAsync"])
+show("fig-timeline-fedbuff", "Under FedBuff, a full buffer makes a version.", strategies["FedBuff"])
 
 # %% [markdown]
-# ### FedCompass: arrive together
+# ### Arrive together
 #
-# **FedCompass** measures each client's speed, and gives slower clients fewer steps, so that they arrive in
-# *groups*. A group makes a version when it is complete, or at its deadline. With $n$ clients and a
-# server step $\alpha$,
+# **FedCompass** gives slower clients fewer steps, so that they arrive in *groups*. A group makes a version when it is
+# complete, or at its deadline. With $n$ clients and a server step $\alpha$,
 #
 # $$
 # w \leftarrow w - \frac{\alpha}{n} \sum_{j \in \text{group}} S(\tau_j)\, \Delta_j .
 # $$ (rule-fedcompass)
 
-# %%
-grouped = fq.FedCompass(min_steps=1, max_steps=steps)
-
 # %% tags=["hide-input"]
-show(
-    "fig-timeline-fedcompass", "After a client's first job, its jobs are sized to end with a group.", grouped
-)
+show("fig-timeline-fedcompass", "FedCompass sizes jobs to end with a group.", strategies["FedCompass"])
 
 # %% [markdown]
-# ### Generalized AsyncSGD: send the next task anywhere
+# ### Send the next task anywhere
 #
-# This is the algorithm of {doc}`../book/model`. A job is one step. Each update makes a version and frees a task,
-# which goes to client $i$ with probability $p_i$, and queues there if that client is busy. Dividing by $p_i$
-# gives every client the same say:
+# In {doc}`Generalized AsyncSGD <../book/model>`, a job is one step. Each update frees a task, which queues at client
+# $i$ with probability $p_i$. Dividing by $p_i$ gives every client the same say:
 #
 # $$
 # w \leftarrow w - \frac{\Delta_i}{n\, p_i} .
 # $$ (rule-asyncsgd)
 
-# %%
-routed = GeneralizedAsyncSGD([1 / fleet.clients] * fleet.clients, tasks=fleet.clients)
-
 # %% tags=["hide-input"]
-show("fig-timeline-asyncsgd", "A client is idle whenever all the tasks are elsewhere.", routed)
+caption = "Under Generalized AsyncSGD, a client idles while all tasks are elsewhere."
+show("fig-timeline-asyncsgd", caption, strategies["Generalized AsyncSGD"])
 
 # %% [markdown]
-# ### Rescaled ASGD, CA2FL and ACE: hear the slow clients
+# ### Hear the slow clients
 #
-# When nobody waits, fast clients report most, and pull the model towards their own data. Three strategies keep
-# FedAsync's or FedBuff's timing, and correct this in the rule. **Rescaled ASGD** multiplies a change by the time
-# $T_i$ that its client takes for a job, so that every client moves the model equally far a second:
+# When nobody waits, fast clients pull the model towards their own data. **Rescaled ASGD** keeps FedAsync's timing,
+# and multiplies a change by its client's time $T_i$ for a job, so that all move the model equally far a second:
 #
 # $$
 # w \leftarrow w - c_i\, \Delta_i, \qquad c_i = \frac{T_i}{n} \sum_j \frac{1}{T_j} .
 # $$ (rule-rescaled)
 #
-# The other two keep a table of each client's latest change $h_i$, at first 0, so that a slow client counts between
-# its reports. **ACE** steps by the whole table:
+# Two more keep FedBuff's timing, and a table of each client's latest change $h_i$, at first 0. **ACE** steps by the
+# whole table:
 #
 # $$
 # w \leftarrow w - \sum_i q_i\, h_i .
 # $$ (rule-ace)
 #
-# **CA2FL** steps by the table's mean $H$ as of the last version, and by what is new in its buffer. Each update
-# replaces its client's $h_j$ once it has entered this sum:
+# **CA2FL** steps by the table's mean $H$ as of the last version, and by what is new. An update replaces $h_j$ once it
+# has entered this sum:
 #
 # $$
 # w \leftarrow w - H - \frac1K \sum_{j \in \text{buffer}} (\Delta_j - h_j) .
 # $$ (rule-ca2fl)
-
-# %%
-rescaled = fq.RescaledASGD.for_fleet(fleet, steps)
-with_tables = [fq.ACE(steps, buffer), fq.CA2FL(steps, buffer)]
-
-# %% tags=["hide-input"]
-strategies.update({strategy.name: strategy for strategy in (rescaled, *with_tables)})
-heard = fq.simulate_federation(fleet, rescaled, horizon=horizon, seed=seed).schedule.to_frame()
-equal_shares = [1 / fleet.clients] * fleet.clients
-heard["factor"] = rescaled.rule.update_weights(heard["client"], heard["staleness"], equal_shares)
-say = heard.groupby("client")["factor"].agg(["size", "mean", "sum"])
-say[["size", "sum"]] /= say[["size", "sum"]].sum()
-say.columns = ["share of the updates", "factor of Rescaled ASGD", "share after rescaling"]
-chapter.table(say, {"share of the updates": ".1%", "share after rescaling": ".1%"}, digits=3)
-
-# %% [markdown]
-# ### Steps for each client, and an optimiser on the server
 #
-# `steps` may be a list, with a number for each client. And FedAvg, FedProx and FedBuff can hand their step to
-# momentum, Adam or Yogi as if it were a gradient, which leaves their timing as it is. Here slow clients take fewer
-# steps, so that all finish a round at about the same time:
+# Finally, `steps` may differ between clients, and FedAvg, FedProx and FedBuff can hand their step to momentum, Adam
+# or Yogi as if it were a gradient:
 
 # %%
 own_steps = (steps * fleet.step_time.min() / fleet.step_time).round().clip(min=1)
-evened = fq.FedAvg(own_steps, server_optimizer=fq.aggregation.Adam(step=0.003))
-
-# %% tags=["hide-input"]
-strategies["FedAvg, own steps"] = evened
+strategies["FedAvg, own steps"] = fq.FedAvg(own_steps, server_optimizer=fq.aggregation.Adam(step=0.003))
 
 # %% [markdown]
 # ## Waiting or staleness
 #
-# One call runs a strategy on a fleet, and the summary names what holds it back:
+# A run's summary names what holds it back:
 
 # %%
 run = fq.simulate_federation(fleet, fq.FedAvg(steps), horizon=horizon, seed=seed)
@@ -274,17 +222,14 @@ table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("strategy")
 chapter.table(table, {"clients waiting": ".0%", "server busy": ".0%"}, digits=3)
 
 # %% [markdown]
-# A strategy pays in waiting or in staleness. FedAvg's updates are all fresh, and its fast clients pay by waiting.
-# FedAsync's clients wait only for the server, but each update misses those that others delivered meanwhile.
-# FedBuff misses as many, and counts them in fewer versions. FedCompass avoids much of both by asking less of slow
-# clients, as does FedAvg with each client's own steps. Which price is lower depends on the learning:
-# {doc}`feddes_training` and {doc}`async_routing_map` train a model to find out.
+# FedAvg's updates are all fresh, and its fast clients pay by waiting. FedAsync's clients hardly wait, but each update
+# misses those delivered meanwhile. Asking less of slow clients avoids much of both. Which price is lower
+# {doc}`depends on the learning <feddes_training>`.
 #
 # ## Sites
 #
-# Clients seldom have a machine and a link each. A `Site` is a group that shares cores, a link or both. If $k$
-# jobs train at once on $C$ cores, each runs at $\min(1, C/k)$ of its speed, and transfers share the link in the
-# same way. Here the whole fleet moves to one host, behind a link as fast as one client's upload:
+# A {ref}`site <federation-sites>` is a group that shares cores, a link or both. If $k$ jobs train on $C$ cores, each
+# runs at $\min(1, C/k)$ of its speed, and transfers share the link likewise. Here the whole fleet moves to one host:
 
 # %%
 host = Site(fleet.clients, name="the lab", cores=cores, bandwidth=up_bandwidth)
@@ -293,31 +238,19 @@ run = fq.simulate_federation(crowded, fq.FedAsync(steps), horizon=horizon, seed=
 run.summary
 
 # %% [markdown]
-# Cores that are always full cap the local steps a second, whatever the strategy. {ref}`federation-sites` has the
-# settings, and the check of this sharing against SimGrid, the simulator that FedDES is built on.
-#
 # ## The theorems, as checks
 #
-# ```{admonition} Theorems 1 to 3 of FedDES, in terms of the log
-#
-# 1. **Synchronous.** No version is made until every client of the round has reported.
-# 2. **Asynchronous.** Each update is aggregated as soon as it is read, without waiting for another.
-# 3. **Grouped.** Groups form, their members are aggregated and released together, and groups do not wait for
-#    each other.
-# ```
-#
-# `check_log` lists the rules that a log breaks, and knows nothing of the simulator. It objects, for example, if we
-# call FedAsync synchronous:
+# `check_log` knows nothing of the simulator, and lists the rules that a log breaks. It objects if we call FedAsync
+# synchronous:
 
 # %%
 run = fq.simulate_federation(random_fleet(0), fq.FedAsync(), updates=100)
 check_log(run.events, "synchronous")
 
 # %% [markdown]
-# We put every log to all three checks: simulations of random fleets, with jitter, shared links, outages and lost
-# updates, and real runs of the framework APPFL {cite:labelpar}`appfl`. A check is worth something only if it
-# passes its own paradigm's logs and none of the others. Groups of one would keep the rules of grouping trivially,
-# so the third check also asks for a version that joins several updates.
+# The simulated logs come from random fleets with jitter, shared links, outages and lost updates. The real ones come
+# from APPFL {cite:labelpar}`appfl`, with a timed wait for training. Groups of one would pass trivially, so the
+# grouped check also asks for a version that joins several updates.
 
 # %% tags=["hide-input"]
 paradigms = {"FedAvg": "synchronous", "FedAsync": "asynchronous", "FedCompass": "grouped"}
@@ -343,16 +276,14 @@ passed = pd.DataFrame(
     }
 ).rename_axis(["origin", "strategy"])
 tried = pd.Series({key: len(some) for key, some in logs.items()})
-chapter.table(passed.add_prefix("pass as ").assign(**{"of logs": tried}))
 
 
 # %% tags=["hide-input", "top"]
 chapter.figure(
     state_machines(),
     "fig-state-machines",
-    caption="The states of a client and of the server, drawn after the description in the FedDES paper. Messages "
-    "(orange) drive the transitions. Only what counts as enough updates (blue) depends on the strategy: those of the "
-    "whole round, a single one, or those of a group.",
+    caption="The states of a client and of the server, drawn after the FedDES paper's description. Messages (orange) "
+    "drive the transitions. The strategy decides only how many updates are enough (blue).",
     alt="Two diagrams of boxes and arrows. A client goes between idle and training. The server waits, holds updates "
     "and aggregates.",
     data=TRANSITIONS.replace("\n", " ", regex=True),
@@ -360,7 +291,7 @@ chapter.figure(
 )
 
 # %% [markdown] tags=["top"]
-# ## Do the theorems hold?
+# ## Does it hold?
 
 # %% tags=["hide-input", "top"]
 real = passed.loc["real"]
@@ -368,13 +299,21 @@ own, simulated = (
     sum(passed.loc[(origin, name), paradigm] for name, paradigm in paradigms.items())
     for origin in ("real", "simulated")
 )
-chapter.say(
-    f"{simulated} of {tried['simulated'].sum()} simulated logs, and {own} of {tried['real'].sum()} logs of real runs, "
-    "keep the rules of their own way to aggregate. Those rules are stated as checks near the end of this page."
+if own + simulated == passed.sum().sum() == tried.sum():
+    chapter.say(
+        f"**Yes: all {simulated} simulated and {own} real logs pass the check of their own way to aggregate, and no "
+        "other.**"
+    )
+chapter.table(passed.groupby("strategy", sort=False).sum().rename_axis("logs passing as"))
+chapter.card(
+    "Figure 1",
+    f"The state machine fits {own} of {tried['real'].sum()} real logs, from three strategies.",
+    run_on="real APPFL runs on one machine, whose training is a timed wait",
+    picture="fig-state-machines",
 )
 says = (
     "The synchronous simulation makes no version until all clients have reported.",
-    "The asynchronous simulation aggregates each update as soon as it is received.",
+    "The asynchronous simulation aggregates each update on receipt.",
     "The semi-asynchronous simulation synchronises within groups, and not between them.",
 )
 for theorem, ((name, paradigm), sentence) in enumerate(zip(paradigms.items(), says, strict=True), 1):
@@ -382,31 +321,30 @@ for theorem, ((name, paradigm), sentence) in enumerate(zip(paradigms.items(), sa
     chapter.claim(
         f"Theorem {theorem}",
         sentence,
-        measured=f"{counts[name]} of {fleets} logs of {name} on random fleets pass",
-        test=f"every log passes the {paradigm} check",
+        measured=f"{counts[name]} of {fleets} {name} logs pass",
+        test="all pass",
         holds=bool(counts[name] == fleets),
-        control=("any log of the other two paradigms", bool(counts.drop(name).any())),
+        control=("another strategy's logs", bool(counts.drop(name).any())),
     )
 chapter.claim(
     "Figure 1",
-    "A state machine driven by communication events covers synchronous, asynchronous and "
-    "semi-asynchronous training.",
+    "One state machine, driven by messages, covers all three ways to aggregate.",
     measured=f"{own} of {tried['real'].sum()} real APPFL logs pass",
-    test="every job of a real run passes the states in order, under its paradigm's transitions",
+    test="every job passes its states in order",
     holds=bool(own == tried["real"].sum()),
-    control=("any real log under another paradigm's transitions", bool(real.sum().sum() > own)),
+    control=("another strategy's transitions", bool(real.sum().sum() > own)),
 )
+
+# %% [markdown] tags=["top"]
+# The three differ only in when the server stops waiting, and that shows in the order of a log's events.
 
 # %% [markdown]
 # ## Limits
 #
-# Our simulator follows the paper's description and shares no code with the authors'. The checks show that it keeps
-# the rules of each strategy, not that its times are right: {doc}`feddes_validation` tests that against real runs.
-# FedCompass follows APPFL 1.12.0, whose scheduler differs a little from the older one in the paper's code.
+# Our simulator shares no code with the authors', and its FedCompass follows APPFL 1.12.0, a little newer than theirs.
+# The checks cover its rules, and {doc}`real runs <feddes_validation>` test its times.
 #
 # ## Try it
 #
-# - `nox -s notebook -- feddes_simulator steps=1`: with short jobs, FedAvg's bottleneck is the network.
-# - `nox -s notebook -- feddes_simulator cores=6`: with a core for each client, the lab's cores hold nobody back.
-# - `fq.federation.write_trace(run.events, "trace.json")`, then open the file in Perfetto.
-# - Write a strategy of your own: {doc}`../book/howto/strategy`.
+# - `nox -s notebook -- feddes_simulator steps=1`: FedAvg's bottleneck becomes the network.
+# - {doc}`Write your own strategy <../book/howto/strategy>`.

@@ -82,8 +82,6 @@ if arrival > 0.9 or top_level > 60:
 chapter = Chapter("lower-bounds", profile, judged=(arrival, loads) == (0.7, [0.3, 0.7]))
 networks = chapter.sized(smoke=networks // 10 + 1, laptop=networks, paper=20 * networks)
 
-# %% [markdown]
-# A chain of three servers, solved exactly, gives the picture at the top.
 
 # %%
 edges = [("d", "u"), ("e", "u"), ("e", "v"), ("f", "v"), ("f", "w")]
@@ -106,22 +104,12 @@ chapter.figure(
     alt="A zigzag graph, and four falling straight lines on a log scale, with the exact values on top.",
     data=bounds,
 )
-gaps = bounds["log10_exact"].iloc[-1] - bounds.iloc[-1]
-chapter.say(
-    f"At level {top}, the truth is {gaps['log10_theorem_1']:.1f} orders of magnitude above Theorem 1, and "
-    f"{gaps['log10_inequality_6']:.1f} above inequality (6)."
-)
-
-# %% [markdown] tags=["top"]
-# All four are close to straight lines, so the theorem has the shape right. The slopes differ because long queues
-# form at $u$, whose dispatcher $d$ has no choice. Inequality (6) keeps that one server's term, and Jensen's step
-# averages it away. So on your own network, use the inequality, or the {doc}`pooled bound <balancing_pooled>`.
 
 # %% [markdown]
 # ## On random networks
 #
-# One example proves little. These networks have one to three servers and unequal rates. For each we also draw
-# random weightings $\theta$, none of which should beat $\alpha$.
+# These networks have one to three servers and unequal rates. For each we also draw
+# random weightings $\theta$, as we do for the second graph of Example 1.
 
 # %%
 random = np.random.default_rng(seed)
@@ -145,8 +133,8 @@ def random_theta(g):
 
 # %% tags=["hide-input", "top"]
 ACCURACY = 1e-5
-NEVER_BELOW = f"never below 1, to the solver's accuracy of {ACCURACY:g}"
-SHIFTED = "the same bound, claimed for one level higher"
+NEVER_BELOW = f"never below 1, to {ACCURACY:g}"
+SHIFTED = "the bound one level higher"
 
 
 def holds(ratios):
@@ -155,14 +143,21 @@ def holds(ratios):
 
 cases = pd.concat(table.assign(next_exact=table["log10_exact"].shift(-1))[:-1] for table in tables)
 room = 10 ** (cases["log10_exact"] - cases["log10_theorem_1"])
-finding = f"The bound {'holds in all' if holds(room) else 'fails in some of'} {len(cases)} cases"
-finding += f", and is up to {np.log10(room.max()):.0f} orders of magnitude below the truth."
-chapter.say(f"**{finding}** They come from {networks} random networks, each solved exactly.")
-chapter.card(
-    "Theorem 1",
-    finding,
-    run_on=f"exact solutions of {networks} small random networks",
-    picture="fig-theorem-1",
+if holds(room):
+    finding = (
+        f"The bound holds in all {len(cases)} cases, and is up to {np.log10(room.max()):.0f} orders of magnitude "
+        "below the truth."
+    )
+    chapter.say(f"**{finding}**")
+    run_on = f"exact solutions of {networks} small random networks"
+    chapter.card("Theorem 1", finding, run_on=run_on, picture="fig-theorem-1")
+columns = {"log10_theorem_1": "Theorem 1", "log10_inequality_6": "inequality (6)"}
+over = 10 ** cases[list(columns)].rsub(cases["log10_exact"], axis=0).rename(columns=columns)
+chapter.table(over.agg(["min", "median", "max"]).T.rename_axis("truth over"), digits=3)
+chapter.say(
+    f"The cases come from {networks} random networks, solved exactly. In the picture, long queues form at $u$, whose "
+    "dispatcher $d$ has no choice. Inequality (6) keeps that server's term, and the theorem averages it away. So on "
+    "your own network, use the inequality, or {doc}`our bounds <balancing_pooled>`."
 )
 for source, says, column in (
     ("Theorem 1", "The mean occupancy is at least r(ρ₀, α)^i / α.", "log10_theorem_1"),
@@ -176,8 +171,7 @@ for source, says, column in (
     chapter.claim(
         source,
         says,
-        measured=f"in {len(cases)} cases on {networks} networks, truth over bound is {ratio.min():.4f} to "
-        f"{ratio.max():.2g}",
+        measured=f"truth over bound is at least {ratio.min():.4f} in {len(cases)} cases",
         test=NEVER_BELOW,
         holds=holds(ratio),
         control=(SHIFTED, holds(10 ** (cases["next_exact"] - cases[column]))),
@@ -195,23 +189,19 @@ ratio = np.concatenate([alpha_over(g, [random_theta(g) for _ in range(weightings
 chapter.claim(
     "Inequality (7)",
     "No weighting θ gives a better bound than α.",
-    measured=f"for {len(ratio):,} random weightings, on random networks and the second graph of Example 1, "
-    f"the bound at α over that at θ is {ratio.min():.4f} to {ratio.max():.2g}",
-    test=f"never below 1, to {ACCURACY:g}",
+    measured=f"the bound at α over that at θ is at least {ratio.min():.4f} for {len(ratio):,} weightings",
+    test=NEVER_BELOW,
     holds=holds(ratio),
     control=(
-        "the mean degree β, which is no such weighting",
+        "the mean degree β as θ",
         holds([alpha_over(g, [g.beta]) for g in graphs]),
     ),
 )
 
 # %% [markdown]
-# The verdicts are at the top of the page. Truth equals bound for a lone queue, so even a small error in either
-# formula would show.
+# Truth equals bound for a lone queue, so even a small error in either formula would show.
 #
 # ## The two ingredients
-#
-# Proposition 1 and Lemma 1 can each be tested alone.
 
 # %% tags=["hide-input"]
 simple, shifted = [], []
@@ -245,7 +235,7 @@ chapter.claim(
     "Lemma 1",
     "For i ≥ 1/ρ, the function r(ρ, x)^i / x is decreasing and convex from x = ρ on.",
     measured=f"so it is for {sum(inside)} of {len(inside)} pairs of ρ and i, on 5,001 points each",
-    test="every first difference is negative and every second difference positive",
+    test="first differences are negative, and second ones positive",
     holds=all(inside),
     control=("the same from x = ρ/10 on", all(decreasing_and_convex(rho, 20 / rho, 0.1) for rho in rhos)),
 )
@@ -260,8 +250,8 @@ chapter.say(
 #
 # ## Limits
 #
-# A numerical check can refute a theorem, but not prove it, and exact answers exist only for small networks.
-# {doc}`balancing_looseness` shows how far below the truth the bound lies on larger ones.
+# A numerical check can refute a theorem, but not prove it, and only small networks can be solved exactly.
+# {doc}`Larger ones <balancing_looseness>` must be simulated.
 #
 # ## Try it
 #

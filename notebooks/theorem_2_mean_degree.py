@@ -44,6 +44,7 @@ seed = 0
 
 # %% tags=["hide-input"]
 import warnings
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -68,8 +69,6 @@ if arrival > 0.8 or top_level > 40:
 chapter = Chapter("lower-bounds", profile, judged=(arrival, load) == (0.6, 0.5))
 networks = chapter.sized(smoke=networks // 10 + 1, laptop=networks, paper=20 * networks)
 
-# %% [markdown]
-# Here are those graphs, for a network of four servers.
 
 # %%
 edges = [("d", "u"), ("e", "u"), ("e", "v")] + [("f", u) for u in "uvwx"]
@@ -97,10 +96,14 @@ chapter.figure(
 top = max(top_level, network.first_level + 1)
 
 
+@cache
+def solved(graph):
+    return fq.exact_occupancy(graph, smallest=1e-2, levels=top)
+
+
 def tails(graph):
     # The servers of the inflexible part come first in each of these graphs.
-    exact = fq.exact_occupancy(graph, smallest=1e-2, levels=top)
-    return exact.server_tail[: len(part.servers), 1 : top + 1]
+    return solved(graph).server_tail[: len(part.servers), 1 : top + 1]
 
 
 within = tails(network)
@@ -108,22 +111,27 @@ ratios = tails(part) / within
 busier = fq.BalancingNetwork(part.edges, arrival * 1.05, service=1.0)
 chapter.claim(
     "Figure 4",
-    "Cutting off the inflexible part leaves its queues no longer than they were in the whole graph.",
-    measured=f"at levels 1 to {top}, its servers' exact tails are {ratios.min():.3f} to {ratios.max():.3f} times "
-    "what they were",
-    test="no ratio is above 1, to the solver's accuracy of 1e-05",
+    "Cutting off the inflexible part lengthens none of its queues.",
+    measured=f"its exact tails are {ratios.min():.3f} to {ratios.max():.3f} times what they were",
+    test="never above 1, to 1e-05",
     holds=bool(ratios.max() <= 1 + 1e-5),
-    control=("the same part with 5% more arrivals", bool((tails(busier) / within).max() <= 1 + 1e-5)),
+    control=("5% more arrivals", bool((tails(busier) / within).max() <= 1 + 1e-5)),
+)
+chapter.card(
+    "Figure 4",
+    f"Cut off from the rest, the inflexible part has shorter queues: its tails are at most {ratios.max():.2f} of what "
+    "they were.",
+    run_on="the exact solution of our own graph of four servers",
+    picture="fig-inflexible-part",
 )
 
 # %% [markdown]
-# ## Bound against truth
-#
-# Each step of the proof can be computed, which gives the picture at the top, and shows where the bound loses ground.
+# Each step of the proof can be computed:
 
 # %%
 levels = range(top + 1)
-whole = bounds_table(network, levels, exact=True)
+whole = bounds_table(network, levels)
+whole["log10_exact"] = np.log10(solved(network).tail[whole.index])
 share = len(part.servers) / len(network.servers)
 inner = bounds_table(part, levels, exact=True) + np.log10(share)
 
@@ -146,19 +154,6 @@ chapter.figure(
 )
 steps = [whole["log10_exact"], inner["log10_exact"], inner["log10_theorem_1"], whole["log10_theorem_2"]]
 losses = -np.diff([step.iloc[-1] for step in steps])
-chapter.say(
-    f"At level {top}, keeping only $G_\\gamma$ costs {losses[0]:.1f} orders of magnitude, and Theorem 1 costs "
-    f"{losses[1]:.1f}. The last step, which assumes the worst degrees and share, costs {losses[2]:.0f}."
-)
-
-# %% [markdown] tags=["top"]
-# The idea of the proof is sound: the inflexible part is where long queues form. The price is paid for knowing
-# nothing of that part but $\beta$, so that all of its dispatchers are credited with $\beta + 1$ choices.
-
-# %% [markdown]
-# ## On random networks
-#
-# These have two or three servers, up to five dispatchers and unequal rates. The verdict is at the top of the page.
 
 # %% [markdown] tags=["top"]
 # ## Does it hold?
@@ -169,24 +164,30 @@ cases = pd.concat(
     bounds_table(g, [g.first_level, g.first_level + 3], exact=True).assign(rho_0=g.rho_0) for g in samples
 )
 room = cases["log10_exact"] - cases["log10_theorem_2"]
-finding = f"The bound {'holds in all' if room.min() >= 0 else 'fails in some of'} {len(cases)} cases"
-finding += f", and is {room.min():.1f} to {room.max():.0f} orders of magnitude below the truth."
-chapter.say(f"**{finding}** They come from {networks} random networks, each solved exactly.")
-chapter.card(
-    "Theorem 2",
-    finding,
-    run_on=f"exact solutions of {networks} small random networks",
-    picture="fig-theorem-2",
+if room.min() >= 0:
+    finding = (
+        f"The bound holds in all {len(cases)} cases, and is {room.min():.1f} to {room.max():.0f} orders of magnitude "
+        "below the truth."
+    )
+    chapter.say(f"**{finding}**")
+    run_on = f"exact solutions of {networks} small random networks"
+    chapter.card("Theorem 2", finding, run_on=run_on, picture="fig-theorem-2")
+names = ["keeping the inflexible part", "Theorem 1", "assuming the worst degrees and share"]
+lost = pd.DataFrame({"step in the picture": names, f"orders lost at level {top}": losses})
+chapter.table(lost, {lost.columns[1]: ".1f"})
+chapter.say(
+    f"The cases come from {networks} random networks of two or three servers, solved exactly. The idea is sound: long "
+    "queues do form in the inflexible part. The price is paid for crediting all of its dispatchers with $\\beta + 1$ "
+    "choices."
 )
 chapter.claim(
     "Theorem 2",
     "The mean occupancy is at least a geometric sequence whose ratio is r(ρ₀, β + 1).",
-    measured=f"in {len(cases)} cases on {networks} networks, the truth is {room.min():.1f} to {room.max():.0f} "
-    "orders of magnitude above the bound",
-    test="the exact value is never below the bound",
+    measured=f"truth over bound is at least {10 ** room.min():.2g} in {len(cases)} cases",
+    test="never below 1",
     holds=bool(room.min() >= 0),
     control=(
-        "the tail ρ₀^i of a lone queue, as if choice did not help",
+        "a lone queue's tail ρ₀^i",
         bool((cases["log10_exact"] >= cases.index * np.log10(cases["rho_0"])).all()),
     ),
 )
@@ -196,7 +197,7 @@ chapter.claim(
 #
 # With so much room, this test would catch only a gross error in the formula. On networks this small, Theorem 1
 # is the better bound. Theorem 2 overtakes it once $\alpha$ is well above $\beta + 1$, as in
-# {doc}`balancing_example`.
+# {doc}`Example 1 <balancing_example>`.
 #
 # ## Try it
 #

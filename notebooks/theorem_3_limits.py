@@ -1,9 +1,9 @@
 # %% [markdown]
 # # Theorem 3: the limit of a sequence, and a correction
 #
-# Theorems 1 and 2 do not mention the size of the network, so they should survive as it grows. Theorem 3 of
-# {cite:t}`goldsztajn2025` says so. As printed, it takes the wrong kind of limit, and a network of three servers
-# refutes it. The repair is one word, and leaves the paper's message intact.
+# Theorem 3 of {cite:t}`goldsztajn2025` says that Theorems 1 and 2 survive as a network grows. As printed, it takes the
+# wrong kind of limit, and has a counterexample with three servers. The repair is one word, and leaves the paper's
+# message intact.
 
 # %% [markdown]
 # ## The statement
@@ -109,22 +109,38 @@ chapter.figure(
 
 # %% tags=["hide-input", "top"]
 is_false = within_theorem and min(truths) < printed
-finding = f"The occupancy's lower limit is {min(truths):.2g}, and the printed bound {printed:.2g}."
-chapter.say("**No.** " * bool(is_false) + finding + f" The corrected bound is {corrected:.2g}.")
-chapter.card(
-    "Theorem 3",
-    "False as printed, and true with upper limits in place of lower ones." if is_false else finding,
-    run_on=f"exact solutions of a sequence that alternates between {' and '.join(map(str, sizes))} servers",
-    picture="fig-theorem-3",
+if is_false:
+    chapter.say(
+        "**No: the occupancy keeps falling below the printed bound, though never below the corrected one.**"
+    )
+    chapter.card(
+        "Theorem 3",
+        "False as printed, and true with upper limits in place of lower ones.",
+        run_on=f"exact solutions of a sequence with by turns {turns}",
+        picture="fig-theorem-3",
+    )
+lines = pd.DataFrame(
+    {
+        "exact": [min(truths), max(truths)],
+        "printed bound": [printed, None],
+        "corrected": [corrected, printed],
+    },
+    index=pd.Index(["lower", "upper"], name="limit"),
 )
+chapter.table(lines, digits=3)
 chapter.claim(
     "Theorem 3",
     "The lower limit of the occupancy is at least the bound at the lower limits of α and β.",
-    measured=f"on this sequence, the lower limit is {min(truths):.3g} and the bound is {printed:.3g}",
-    test="the exact lower limit is at least the bound",
+    measured=f"a lower limit of {min(truths):.3g}, against {printed:.3g}",
+    test="exact, on this sequence",
     holds=bool(min(truths) >= printed),
     control=("the smallest network throughout, against twice the bound", bool(max(truths) >= 2 * printed)),
 )
+
+# %% [markdown] tags=["top"]
+# The printed bound describes the smallest network, but the largest sets the lower limit.
+
+# %% tags=["hide-input"]
 if is_false:
     chapter.erratum(
         "Theorem 3",
@@ -136,9 +152,6 @@ if is_false:
         sure=True,
     )
 
-# %% [markdown] tags=["top"]
-# The printed bound describes the smallest network, and the lower limit is set by the largest. The further apart
-# those two are, the more it fails by.
 
 # %% [markdown]
 # ## The corrected statement
@@ -160,17 +173,9 @@ if is_false:
 # For the first line, $\alpha_n$ is eventually below its upper limit plus any $\varepsilon$, and the bound is
 # decreasing and continuous. For the second, follow a subsequence along which $\alpha_n$ tends to its lower
 # limit. The same goes for $\beta_n$.
-
-# %% tags=["hide-input"]
-lines = pd.DataFrame(
-    {"exact": [min(truths), max(truths)], "corrected bound": [corrected, printed]},
-    index=pd.Index(["lower limit", "upper limit"], name="on the same sequence"),
-)
-chapter.table(lines.assign(holds=lines["exact"] >= lines["corrected bound"]), digits=3)
-
-# %% [markdown]
+#
 # The second line is all that the paper's conclusion needs. If either metric fails to diverge, the occupancy
-# cannot converge to a tail that falls faster than every geometric one. {doc}`balancing_growth` shows this.
+# cannot converge to a tail that falls faster than every geometric one, as {doc}`growing rings <balancing_growth>` show.
 #
 # ## Limits
 #
