@@ -149,9 +149,11 @@ def each_wins(first, second):
     return bool(lead(first).min() > 1 and lead(second).max() < -1)
 
 
+leads = pd.DataFrame({"first graph": lead(bounds["1"]), "second graph": lead(bounds["2"])}).dropna()
 ring = bounds_table(families.ring(n + 1, 2, load=load), range(top + 1))
 if each_wins(bounds["1"], bounds["2"]):
     chapter.say("**Yes: Theorem 1 is far stronger on the first graph, and Theorem 2 on the second.**")
+chapter.table(leads.iloc[[0, -1]].rename_axis("log10 of Theorem 1 over 2, at level"), digits=3)
 chapter.claim(
     "Example 1",
     "Either theorem can be much stronger than the other.",
@@ -163,7 +165,7 @@ chapter.claim(
 )
 
 # %% [markdown] tags=["top"]
-# Each metric is a mean, and
+# Both graphs have long queues for one reason: many dispatchers have a single server. Each metric is a mean, and
 # can be fooled by a few large entries. In $G_n^1$ the $n$ flexible dispatchers inflate $\beta$, and in $G_n^2$ the
 # one flexible dispatcher owns half of the servers and inflates $\alpha$. Inequality (6) averages the servers'
 # bounds and not their degrees, so it is fooled by neither.

@@ -6,6 +6,15 @@
 # the paper, but we do not claim that they are new.
 
 # %% [markdown]
+# ## The four arguments
+#
+# | argument | idea | holds for |
+# |---|---|---|
+# | pooled | A set of servers cannot beat one fast server. | any routing |
+# | birth and death | A set with few tasks cannot use all of its servers. | any routing |
+# | work conservation | Every task keeps some server busy. | any routing |
+# | level crossing | A task that finds only long queues makes a longer one. | joining the shortest queue |
+#
 # ## Run it yourself
 
 # %% tags=["parameters"]
@@ -104,8 +113,9 @@ def all_bounds(network, levels, exact=False):
 # Disjoint sets count no server twice, so sum over them, and divide by $|S|$. ∎
 #
 # The proof never asks how a task chose its server. So it covers any routing, any order of service, tasks that move
-# between compatible servers, and {doc}`shared clocks <balancing_transformations>`. It fails if tasks are dropped or
-# wait at the dispatcher, or if service times are known in advance or are not exponential.
+# between compatible servers, and {doc}`shared clocks <balancing_transformations>`. It fails if tasks are dropped, or
+# wait at the dispatcher, where they count in $N$ but in no queue. It also fails if service times are known in advance
+# or are not exponential: serving the shortest task first, or fixed times, give one queue a lighter tail.
 #
 # In the network below, at level 2, the sets $\{b\}$ and $\{c\}$ give $(0.4^2 + 0.5^2) / 3 = 0.137$. Pooling $\{a, b\}$
 # confines `web` too, and gives $(0.8^3 + 0.5^2) / 3 = 0.254$.
@@ -136,7 +146,8 @@ chapter.figure(
 )
 
 # %% [markdown]
-# The bound is close because joining the shortest queue keeps a set's queues nearly level, so they fill like one.
+# The pooled bound is close only where a few servers are plainly the bottleneck, as here: joining the shortest queue
+# keeps a set's queues nearly level, so they fill like one.
 #
 # ## Birth and death
 #
@@ -255,7 +266,8 @@ chapter.figure(
 #
 # ## Against the exact chain
 #
-# These random networks have two or three servers, unequal rates, and loads from 0.3 to 0.7.
+# These random networks have two or three servers, unequal rates, and loads from 0.3 to 0.7. The gap is smallest on
+# networks so small.
 
 # %%
 solved = []
@@ -307,7 +319,8 @@ chapter.say(
 # %% [markdown]
 # ## Against simulation
 #
-# Larger networks must be simulated. The last is a {doc}`real GPU cluster <../book/howto/bounds>` of 1,213 nodes.
+# Larger networks must be simulated. In the star, every dispatcher has a server of its own and shares a hub. The last
+# three have no symmetry to help the bound, and the {doc}`GPU cluster <../book/howto/bounds>` is real, with 1,213 nodes.
 
 # %%
 graphs = {
@@ -366,7 +379,8 @@ chapter.say(
 chapter.table(closeness.rename_axis("truth over bound"), digits=3)
 chapter.say(
     "The deepest level is the last that was measured to 10%. The gap tends to grow with the level, because long queues "
-    "come in groups, and we count them as independent. Networks without a symmetry also lose a factor at each level."
+    "come in groups, and we count them as independent. Dispatchers whose servers differ also lose a factor at each "
+    "level."
 )
 
 # %% tags=["hide-input"]

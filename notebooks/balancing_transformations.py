@@ -83,7 +83,7 @@ def tails(network):
 
 # A server's clock is the number of the original that it copies.
 ratios = tails(after) / tails(before)[after.clocks]
-ratios.round(2)
+pd.DataFrame(ratios.round(2), ["w", "u", "v", "copy of u"]).rename(columns=lambda i: f"level {i + 1}")
 
 # %% tags=["hide-input"]
 halves = fq.BalancingNetwork(after.adjacency, arrival, [1, 0.5, 1, 0.5])
@@ -100,7 +100,7 @@ chapter.claim(
 )
 chapter.card(
     "Figure 2",
-    f"Moving an edge to a copy shortens every queue: each tail is at most {ratios.max():.2f} of what it was.",
+    f"Moving an edge to a copy shortens every queue: each tail is at most {ratios.max():.3f} of what it was.",
     run_on="the exact solution of our own graph of three servers",
     picture="fig-edge-simplification",
 )

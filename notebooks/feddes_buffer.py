@@ -49,7 +49,8 @@ def student(values):
 # %% [markdown]
 # ## A buffer divides the delay exactly
 #
-# Keep the {doc}`closed network <../book/model>`, but make a version only at every $K$-th completion.
+# Keep the {doc}`closed network <../book/model>`, but make a version only at every $K$-th completion. With $K = 4$, a
+# task that sees 6 other completions misses one version or two, depending on how full the buffer was: 6/4 on average.
 #
 # ```{prf:proposition}
 # :label: buffered-delay
@@ -126,6 +127,7 @@ def errors(divisor):
 found, wrong = errors(delays["buffer"]), errors(delays["buffer"] + 1)
 if chapter.judged and every(error.within(-0.1, 0.1) for error in found):
     chapter.say("**Yes: the simulation agrees with the conjecture, which has a short proof.**")
+chapter.table(delays.groupby("buffer")[["simulated", "conjecture"]].mean().add_suffix(" delay"), digits=3)
 reach = max((abs(error.mean) + error.margin for error in found), default=0)
 chapter.claim(
     "Section 5",
@@ -205,8 +207,8 @@ chapter.say(
 #
 # ## Limits
 #
-# The proposition does not cover a server that holds tasks back until the buffer is full. Outages are independent
-# between clients, and the server never gives a task up.
+# The proposition needs the buffer to leave the dispatching alone, so it does not cover a server that holds tasks back
+# until the buffer is full. Outages are independent between clients, and the server never gives a task up.
 #
 # ## Try it
 #

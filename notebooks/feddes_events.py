@@ -99,7 +99,7 @@ def show_events(number, name):
     logs = {setting: simulated(name, setting, 0) for setting in SETTINGS[:3]} | {"real": real(name)}
     figure = event_distribution(logs)
     # Fixed margins, since laying out twenty panels takes longer than drawing them.
-    figure.set_layout_engine("none")
+    figure.set_layout_engine(None)
     figure.subplots_adjust(0.165, 0.075, 0.99, 0.955, wspace=0.08, hspace=0.12)
     chapter.figure(
         figure,
@@ -118,7 +118,7 @@ def show_events(number, name):
 show_events(3, "FedAvg")
 
 # %% [markdown]
-# ## The other two strategies
+# ## Figures 4 and 5
 
 # %% tags=["hide-input"]
 show_events(4, "FedAsync")
@@ -214,8 +214,8 @@ best = {name: closest(found[name]) for name in strategies}
 means = {name: table.loc[name].drop(again) for name in strategies}
 if chapter.judged:
     chapter.say(
-        "**In part: knowing the speeds gives the lowest mean divergence, except for FedCompass by KL, but only for "
-        "FedAsync is the pattern about as close as a second real run's.**"
+        "**In part: knowing the speeds usually brings the simulation closest, but only FedAsync's pattern is about as "
+        "close as a second real run's.**"
     )
 verdicts = pd.DataFrame(
     [
@@ -227,16 +227,17 @@ verdicts = pd.DataFrame(
 )
 chapter.table(verdicts, dict.fromkeys(verdicts.columns[2:], ".3f"))
 chapter.say(
-    "A slower client returns later, so the real bands lean, which noise cannot imitate. KL can disagree with JS "
+    "KL and JS are two divergences between histograms of events, and the last two columns compare only the events' "
+    "order. A slower client returns later, so the real bands lean, which noise cannot imitate. KL can disagree with JS "
     "because it punishes heavily any real event in a cell that the simulation leaves empty."
 )
 run_on = (
     f"one real APPFL run of {real('FedAvg')['client'].nunique():,} clients, whose training is a timed wait"
 )
 findings = {
-    "FedAvg": "The simulated bands lean as the real ones do, but are {:.1f} times as far off as a second real run.",
-    "FedAsync": "The pattern matches: the simulation is only {:.1f} times as far off as a second real run.",
-    "FedCompass": "The simulation is {:.1f} times as far off as a second real run, and varies too much to decide.",
+    "FedAvg": "FedAvg's bands lean as the real ones do, but are {:.1f} times as far off as a second real run.",
+    "FedAsync": "FedAsync's pattern matches: the simulation is only {:.1f} times as far off as a second real run.",
+    "FedCompass": "FedCompass's pattern is {:.1f} times as far off as a second real run, but varies by seed.",
 }
 for number, name in enumerate(strategies, start=1):
     own, others = means[name].loc[measured], means[name].drop(measured).min()
@@ -303,8 +304,8 @@ legend_below(figure, 3)
 chapter.figure(
     figure,
     "fig-binning",
-    caption=f"JS from a real APPFL run (case `{shown_case}`) for three simulations, and between two real runs, as the "
-    "bins get finer. Dotted lines are the FedDES paper's lowest values.",
+    caption=f"The Jensen-Shannon divergence from a real APPFL run (case `{shown_case}`) for three simulations, and "
+    "between two real runs, as the bins get finer. Dotted lines are the FedDES paper's lowest values.",
     alt="Three panels of curves that rise as the bins get finer, that of two real runs among them.",
     data=binning,
     seeds=seeds[:1],

@@ -108,8 +108,8 @@ gaps = totals.map(lambda total: total.mean) / published["simulated"] - 1
 if chapter.judged:
     table = table.assign(**{"paper's (s)": published["simulated"], "gap": gaps})
 chapter.say(
-    f"Our totals have 95% intervals over {len(seeds)} seeds. To see where the server takes over, we compare it with "
-    "one that costs nothing."
+    f"The totals at the top have 95% intervals over {len(seeds)} seeds. The picture shows where the floor takes over, "
+    "by comparing the code's server with one that costs nothing."
 )
 
 
@@ -218,8 +218,8 @@ if chapter.judged:
 # %% [markdown]
 # ## Limits
 #
-# We rebuilt the programs, and did not run them. Any time lies within 5% of some whole number of rounds, so only a much
-# closer match is evidence.
+# We rebuilt the programs, and did not run them. Since the length is inferred, any time lies within 5% of some whole
+# number of rounds, so only a much closer match is evidence.
 #
 # - We leave out a start-up cost that FedAvg and FedAsync read as 120 million seconds. FedCompass's configuration lacks
 #   the model's size, so we take the others'.

@@ -76,7 +76,8 @@ def show(anchor, caption, strategy):
 # t_{\text{received}} = \max(a, f) + c .
 # $$ (server-queue)
 #
-# A {doc}`Fleet <../book/reference/federation>` holds these times.
+# Say two updates arrive at 10 and 10.1 s, and $c = 0.2$ s. The first is read at 10.2 s. The second waits for it, and is
+# read at 10.4 s. A {doc}`Fleet <../book/reference/federation>` holds these times.
 
 # %%
 fleet = fq.Fleet(
@@ -248,9 +249,9 @@ run = fq.simulate_federation(random_fleet(0), fq.FedAsync(), updates=100)
 check_log(run.events, "synchronous")
 
 # %% [markdown]
-# The simulated logs come from random fleets with jitter, shared links, outages and lost updates. The real ones come
-# from APPFL {cite:labelpar}`appfl`, with a timed wait for training. Groups of one would pass trivially, so the
-# grouped check also asks for a version that joins several updates.
+# The logs behind the verdicts are simulated and real. The simulated ones come from random fleets with jitter, shared
+# links, outages and lost updates. The real ones come from APPFL {cite:labelpar}`appfl`, with a timed wait for
+# training. Groups of one would pass trivially, so the grouped check also asks for a version that joins several updates.
 
 # %% tags=["hide-input"]
 paradigms = {"FedAvg": "synchronous", "FedAsync": "asynchronous", "FedCompass": "grouped"}

@@ -10,7 +10,7 @@
 
 # %% tags=["parameters"]
 profile = "laptop"
-clients = 20
+clients = 14  # In paper, the default is 20.
 slowest = 10.0
 latency = 0.0
 local_steps = 5
@@ -20,7 +20,7 @@ jitter = "lognormal"
 spread = 0.3
 batch_size = 32
 horizon = 200.0
-seeds = 3  # Profiles: twice as many in paper, and at least 10.
+seeds = 3  # In paper, the default is 5, and twice as many are run.
 
 # %% tags=["hide-input"]
 import numpy as np
@@ -33,6 +33,7 @@ from fedqueue.federation import GeneralizedAsyncSGD
 from fedqueue.intervals import sign_test
 from fedqueue.plots.learning import learning_curves
 from fedqueue.report import Chapter, read_parameters
+from fedqueue.report.parameters import given_names
 from fedqueue.reproduction.async_fl.training import describe, describe_marks
 
 read_parameters()
@@ -44,7 +45,10 @@ number("horizon", horizon)
 step_sizes = np.unique(vector("step_sizes", step_sizes)).tolist()
 dataset = chapter.sized(smoke="fashion-mnist-slice", laptop="fashion-mnist-subset", paper="fashion-mnist")
 horizon, points = chapter.sized(smoke=(horizon / 20, 2), laptop=(horizon, 10), paper=(10 * horizon, 100))
-seeds = chapter.sized(smoke=min(seeds, 2), laptop=seeds, paper=max(2 * seeds, 10))
+if profile == "paper":
+    clients = clients if "clients" in given_names() else 20
+    seeds = seeds if "seeds" in given_names() else 5
+seeds = chapter.sized(smoke=min(seeds, 2), laptop=seeds, paper=2 * seeds)
 
 # %% [markdown]
 # A local step is one batch's gradient under every strategy. Each tries the same step sizes on a tuning seed, which
@@ -99,9 +103,10 @@ leads = {name: sign_test(finals[favourite] - finals[name]) for name in rivals}
 table = race.work.assign(accuracy=finals.mean()).sort_values("accuracy", ascending=False)
 table["favourite's median lead"] = pd.Series({name: f"{lead:+.3f}" for name, lead in leads.items()})
 table["wins"] = pd.Series({name: lead.wins for name, lead in leads.items()})
+accuracy = table["accuracy"]
 chapter.say(
-    f"**The tuning favours {favourite}, which beats {(table['wins'] == seeds).sum()} of its {len(rivals)} rivals on "
-    f"all {seeds} other seeds.**"
+    f"**{accuracy.index[0]} ends highest, at {accuracy.iloc[0]:.1%}, and {accuracy.index[-1]} lowest, at "
+    f"{accuracy.iloc[-1]:.1%}.** The last two columns test the tuning's favourite, {favourite}, on {seeds} other seeds."
 )
 formats = {"gradients": ",.0f", "staleness": ".1f", "accuracy": ".3f", "wins": ".0f"}
 chapter.table(table.drop(columns="versions"), formats)

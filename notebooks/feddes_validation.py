@@ -161,7 +161,7 @@ chapter.figure(
     "fig-makespan-error",
     caption="The error of each prediction (dot) and its interval (line), against real APPFL runs whose training is a "
     "timed wait. `medium` has 64 clients, `heavy` 32 and the others 1,000. The server is the bottleneck in `heavy` and "
-    "`flooded`. On the right, a probe of 16 to 128 clients is added.",
+    "`flooded`. On the right, a short run of 16 to 128 clients is added.",
     alt="Two panels of dots on horizontal lines. The lines are short for 64 clients, and long where the server is "
     "the bottleneck.",
     data=results,
@@ -189,10 +189,9 @@ methods = {
 table = summary[["median error", "worst", "intervals held"]].rename(index=methods)
 chapter.table(table, {"median error": ".1%", "worst": ".1%"})
 chapter.say(
-    "The server's costs are what matters. Keeping them constant at any size, as the paper does, predicts as well as "
-    "our method from eight clients. A probe is one sample of a machine whose speed drifts, and extrapolating from two "
-    "sizes magnifies that drift. FedCompass's groups also depend on the order of arrivals, which a threaded server "
-    "shuffles."
+    "What matters is to measure the server's costs. The paper keeps them constant at any size, and that predicts as "
+    "well as our method from eight clients, which lets them grow. The rest is hard to remove: our machine's speed "
+    "drifts, and a threaded server shuffles the arrivals on which FedCompass's groups depend."
 )
 thousand = alone[alone["case"] == "large"].set_index("strategy")["error"]
 chapter.not_run(
@@ -233,7 +232,7 @@ chapter.card(
 # - Each case is tested once, for a minute or less, on a shared machine that had other work during `small` and `medium`.
 #   The paper's runs last over half an hour on a supercomputer.
 # - The errors are those of repeat 3. The method was developed on repeats 1 and 2, which only compare real runs here.
-# - We changed APPFL so that its clients share one channel, and closed two races in FedCompass.
+# - We changed APPFL so that its clients share one channel, and closed two races that crash or hang FedCompass.
 # - Later chapters add {doc}`a link <feddes_links>` and {doc}`real training <feddes_transformer>`.
 #
 # ## Try it

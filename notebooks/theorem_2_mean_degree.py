@@ -119,7 +119,7 @@ chapter.claim(
 )
 chapter.card(
     "Figure 4",
-    f"Cut off from the rest, the inflexible part has shorter queues: its tails are at most {ratios.max():.2f} of what "
+    f"Cut off from the rest, the inflexible part has shorter queues: its tails are at most {ratios.max():.3f} of what "
     "they were.",
     run_on="the exact solution of our own graph of four servers",
     picture="fig-inflexible-part",

@@ -116,7 +116,7 @@ if is_false:
     chapter.card(
         "Theorem 3",
         "False as printed, and true with upper limits in place of lower ones.",
-        run_on=f"exact solutions of a sequence with by turns {turns}",
+        run_on=f"exact solutions of a sequence that alternates between {turns}",
         picture="fig-theorem-3",
     )
 lines = pd.DataFrame(
