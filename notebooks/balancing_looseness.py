@@ -131,9 +131,15 @@ chapter.figure(
 ring_gap = np.log10(by_degree["tail"]) - by_degree["log10_theorem_1"]
 split_gap = by_split["log10_exact"] - by_split["log10_theorem_1"]
 chapter.say(
-    f"**Theorem 1 is exact at degree 1, but up to {ring_gap.abs().max():.1f} orders of magnitude too low with more "
-    f"choice, and {split_gap.max():.1f} with more dispatchers.** Of the {len(by_degree)} simulations, "
-    f"{by_degree['settled'].sum()} settled."
+    "**Theorem 1 is exact at degree 1, and falls ever further below the truth with more choice or more "
+    "dispatchers.**"
+)
+gaps = {f"ring of degree {k}": ring_gap[k] for k in (2, most_choices)}
+gaps |= {"one dispatcher": split_gap[1], f"{most_dispatchers} dispatchers": split_gap[most_dispatchers]}
+chapter.table(pd.Series(gaps).rename_axis("network").to_frame("orders of magnitude too low"), digits=3)
+chapter.say(
+    "The proof gives each dispatcher private copies of its servers, and counts only the slowest dispatcher's rate. "
+    f"Of the {len(by_degree)} simulations, {by_degree['settled'].sum()} were long enough to settle."
 )
 
 # %% [markdown]

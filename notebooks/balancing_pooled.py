@@ -159,7 +159,7 @@ chapter.figure(
 # :nonumber:
 #
 # In the setting of the pooled bound, let no two servers share a clock. Let $\pi_U$ be the law with
-# $\pi_U(n + 1) = \pi_U(n) \, \lambda_U / M_U(n + 1)$. Then
+# $\pi_U(n) = \pi_U(n - 1) \, \lambda_U / M_U(n)$. Then
 #
 # $$
 # \E[q(i)] \ge \frac{1}{|S|} \sum_{j=1}^{k} \; \sum_{n > |U_j| (i - 1)} \pi_{U_j}(n).
@@ -373,8 +373,8 @@ for name, run in runs.items():
     rows[name] = [over.get(2, np.nan), level, over[level], arguments[name][level]]
 closeness = pd.DataFrame.from_dict(rows, "index", columns=["at level 2", "deepest level", "there", "by"])
 chapter.say(
-    f"**At level 2 the truth is a median of {closeness['at level 2'].median():.2f} times the best bound, and at worst "
-    f"{closeness['at level 2'].max():.0f} times.**"
+    f"**At level 2 the truth is typically {closeness['at level 2'].median():.2f} times the best bound, but at the "
+    f"deepest levels it is up to {closeness['there'].max():,.0f} times as large.**"
 )
 chapter.table(closeness.rename_axis("truth over bound"), digits=3)
 chapter.say(

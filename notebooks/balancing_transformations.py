@@ -2,7 +2,8 @@
 # # Three ways to shorten every queue
 #
 # A lower bound on a tangled network can be had by changing it, only ever for the better, until it falls into
-# pieces that can be solved. Proposition 2 of {cite:t}`goldsztajn2025` supplies three such changes.
+# pieces that can be solved. Proposition 2 of {cite:t}`goldsztajn2025` supplies three such changes: fewer
+# arrivals, faster servers, and the *edge simplification* that is drawn below.
 
 # %% [markdown]
 # ## Run it yourself
@@ -47,9 +48,8 @@ ACCURACY = 1e-5
 # %% [markdown]
 # ## Edge simplification
 #
-# Two of the changes are plain: fewer arrivals, and faster servers. The third takes an edge $(d, u)$ and gives
-# $d$ a private copy of $u$ in its place. The copy and the original share one *clock*: whenever it ticks,
-# each completes a task if it has one. So the copy is a server with the same luck as $u$ and less work.
+# Take an edge $(d, u)$, and give $d$ a private copy of $u$ in its place. The copy and the original share one *clock*:
+# whenever it ticks, each completes a task if it has one. So the copy has the same luck as $u$ and less work.
 
 # %%
 edges = [("d", "w"), ("d", "u"), ("e", "u"), ("e", "v")]
@@ -83,9 +83,10 @@ def tails(network):
 
 # A server's clock is the number of the original that it copies.
 ratios = tails(after) / tails(before)[after.clocks]
-pd.DataFrame(ratios.round(2), ["w", "u", "v", "copy of u"]).rename(columns=lambda i: f"level {i + 1}")
 
 # %% tags=["hide-input"]
+names = pd.Index(["w", "u", "v", "the copy of u"], name="server")
+chapter.table(pd.DataFrame(ratios, names, [f"level {i + 1}" for i in range(top_level)]).iloc[:, :6], digits=2)
 halves = fq.BalancingNetwork(after.adjacency, arrival, [1, 0.5, 1, 0.5])
 chapter.claim(
     "Figure 2",

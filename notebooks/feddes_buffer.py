@@ -127,7 +127,8 @@ def errors(divisor):
 found, wrong = errors(delays["buffer"]), errors(delays["buffer"] + 1)
 if chapter.judged and every(error.within(-0.1, 0.1) for error in found):
     chapter.say("**Yes: the simulation agrees with the conjecture, which has a short proof.**")
-chapter.table(delays.groupby("buffer")[["simulated", "conjecture"]].mean().add_suffix(" delay"), digits=3)
+slowest = delays[delays["rate"] == rates.min()].groupby("buffer")[["simulated", "conjecture"]].mean()
+chapter.table(slowest.rename(columns={"simulated": "slowest clients' delay"}), digits=3)
 reach = max((abs(error.mean) + error.margin for error in found), default=0)
 chapter.claim(
     "Section 5",

@@ -225,7 +225,7 @@ verdicts = pd.DataFrame(
     pd.Index(strategies, name="strategy"),
     ["closest by KL", "closest by JS", "JS by order", "between real runs"],
 )
-chapter.table(verdicts, dict.fromkeys(verdicts.columns[2:], ".3f"))
+chapter.table(verdicts.replace({measured: "known speeds"}), dict.fromkeys(verdicts.columns[2:], ".3f"))
 chapter.say(
     "KL and JS are two divergences between histograms of events, and the last two columns compare only the events' "
     "order. A slower client returns later, so the real bands lean, which noise cannot imitate. KL can disagree with JS "

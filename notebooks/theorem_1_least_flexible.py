@@ -145,7 +145,7 @@ cases = pd.concat(table.assign(next_exact=table["log10_exact"].shift(-1))[:-1] f
 room = 10 ** (cases["log10_exact"] - cases["log10_theorem_1"])
 if holds(room):
     finding = (
-        f"The bound holds in all {len(cases)} cases, and is up to {np.log10(room.max()):.0f} orders of magnitude "
+        f"The bound holds in all {len(cases)} cases, and is up to {np.log10(room.max()):z.0f} orders of magnitude "
         "below the truth."
     )
     chapter.say(f"**{finding}**")

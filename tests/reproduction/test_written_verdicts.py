@@ -107,3 +107,9 @@ def test_only_a_growing_degree_shortens_the_queues(run):
     tasks = run("balancing_growth", profile="smoke").tasks
     assert tasks["degree 2"].min() > 0.95 * tasks["degree 2"].max()
     assert (tasks["degree √n"].pct_change().dropna() < -0.1).all()
+
+
+def test_the_gap_starts_at_nothing_and_widens(run):
+    found = run("balancing_looseness", profile="smoke")
+    assert found.ring_gap[1] == pytest.approx(0, abs=0.01)
+    assert found.ring_gap.is_monotonic_increasing and found.split_gap.is_monotonic_increasing
