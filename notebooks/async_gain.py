@@ -93,30 +93,58 @@ chapter.figure(
 
 # %% [markdown] tags=["top"]
 # ## Does it hold?
-#
-# For each seed, we take the median gain over all the panels that have that seed and the paper's network. The
-# {ref}`sign test <reading-rankings>` then asks whether that typical gain reaches 10%. The paper's conclusion says
-# only that the gain *can* be so large, for which one panel is enough.
 
 # %% tags=["hide-input", "top"]
 faithful = gains.query("figure not in @stand_ins or dataset.str.startswith('cifar')")
+typical, claimed = (
+    {moment: claims.typical_gain(faithful[moment]) for moment in gains},
+    (100 * least, float("inf")),
+)
+overall, rows = {moment: sign_test(each.iloc[0]) for moment, each in typical.items()}, {}
+for moment, each in typical.items():
+    medians = faithful[moment].unstack("seed").median(axis=1)
+    rows[moment] = {
+        "typical gain, %": f"{overall[moment]:.1f}",
+        f"seeds that reach {least:.0%}": f"{claims.seeds_inside(each, claimed).item()} of {each.size}",
+        "panels that reach it": f"{(medians >= 100 * least).sum()} of {len(medians)}",
+    }
+if chapter.judged:
+    words = (
+        f"Over the whole of training it does, with a typical gain of {overall['over the whole run'].median:.0f}%, but "
+        f"at the end the gain is {overall['at the end'].median:.0f}%, and may lie on either side of 10%."
+    )
+    chapter.say(f"**{words}**")
+    chapter.card("Abstract", words, run_on="the runs of Figures 2 and 4 to 11", picture="fig-gain")
+chapter.table(pd.DataFrame.from_dict(rows, orient="index").rename_axis("measured"))
+
+# %% [markdown] tags=["top"]
+# A seed's typical gain is its median over all the panels that have that seed and the paper's network. The table gives
+# the median of those, with its 95% interval.
+#
+# A gain says as much about the baseline as about the method. No routing beats fresh gradients in plenty, so the gain can
+# only be as large as the damage that staleness or waiting does to the baseline. Where that already reaches 0.80 and the
+# network's best is 0.88, there is no room for more than 10%. Where it collapses, the gain has no upper limit. So read
+# 10% to 30% as a description of some experiments, and not as a forecast for yours.
+
+# %% [markdown] tags=["fold"]
+# ## The tests behind the gain
+#
+# The {ref}`sign test <reading-rankings>` asks whether the typical gain reaches 10%. The paper's conclusion says only
+# that the gain *can* be so large, for which one panel is enough.
+
+# %% tags=["hide-input"]
 # The fleets against rounds are so even that the two plain routings are nearly the same.
 other_plain = "balanced" if baseline == "uniform" else "uniform"
-placebo = 100 * findings.gains(runs[0][1], baseline, other_plain)
-control, claimed = f"{other_plain} routing in Figure 2", (100 * least, float("inf"))
+placebo, control = (
+    100 * findings.gains(runs[0][1], baseline, other_plain),
+    f"{other_plain} routing in Figure 2",
+)
 for moment in gains:
-    typical, medians = claims.typical_gain(faithful[moment]), faithful[moment].unstack("seed").median(axis=1)
-    overall, holds = sign_test(typical.iloc[0]), claims.outcome(typical, claimed)
-    measured = (
-        f"{moment.capitalize()}, the typical gain is {overall:.1f} percent, and reaches {least:.0%} on "
-        f"{claims.seeds_inside(typical, claimed).item()} of {typical.size} seeds. The {len(medians)} panels' medians "
-        f"run from {span(medians)} percent, and {(medians >= 100 * least).sum()} of them reach it."
-    )
-    chapter.say(measured)
+    holds = claims.outcome(typical[moment], claimed)
     chapter.claim(
         "Abstract",
         f"Optimised routing raises accuracy by 10% to 30%, measured {moment}.",
-        measured=measured,
+        measured=f"The typical gain is {overall[moment]:.1f} percent.",
         test=f"the sign test shows that each seed's median gain over {baseline} routing is above {least:.0%}",
         holds=holds,
         # While panels are missing, a failure would not refute the paper.
@@ -129,30 +157,15 @@ clearest = ends[ends.count(axis=1) == ends.count(axis=1).max()].min(axis=1).idxm
 chapter.claim(
     "Abstract",
     "Optimised routing can raise accuracy by 10% or more, as the conclusion puts it.",
-    measured=f"Of the panels with the most seeds, the clearest gain at the end is {tests['at the end'][clearest]:.0f} "
-    f"percent, in {named(clearest)}.",
-    test=f"in one of those panels, the sign test shows a gain above {least:.0%}, after Bonferroni's correction",
+    measured=f"The clearest gain at the end is {tests['at the end'][clearest]:.0f} percent, in {named(clearest)}.",
+    test=f"in a panel with the most seeds, the sign test shows a gain above {least:.0%}, after Bonferroni's correction",
     holds=reaches,
     reduced=profile != "paper" and not reaches,
     control=(control, claims.some_panel_reaches(placebo["at the end"].unstack("seed"), 100 * least)),
 )
 if profile != "paper":
-    chapter.not_run(
-        "Appendix I",
-        "The experiments on CIFAR, other than Figure 2's.",
-        why="These need a GPU. The paper profile defines the grid, and has not been run.",
-    )
-
-# %% [markdown] tags=["top"]
-# A gain is a statement about the baseline as much as about the method. No routing beats fresh gradients in
-# plenty, so the gain can only be as large as the damage that staleness or waiting does to the baseline. Where
-# that already reaches 0.80 and the network's best is 0.88, there is no room for more than 10%. Where it
-# collapses, as it can with one label a client, the gain has no upper limit. Read a range such as 10% to 30% as a
-# description of some experiments, and not as a forecast for yours.
-
-# %% tags=["hide-input"]
-table = tests.map("{:+.1f}".format).set_axis(tests.index.map(named))
-chapter.table(table.rename_axis("gain in percent"))
+    why = "These need hours on a GPU. The paper profile defines the grid, and has not been run."
+    chapter.not_run("Appendix I", "The experiments on CIFAR, other than Figure 2's.", why=why)
 
 # %% [markdown]
 # (unstated-choices)=
