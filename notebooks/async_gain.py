@@ -121,10 +121,10 @@ chapter.table(pd.DataFrame.from_dict(rows, orient="index").rename_axis("measured
 # A seed's typical gain is its median over all the panels that have that seed and the paper's network. The table gives
 # the median of those, with its 95% interval.
 #
-# A gain says as much about the baseline as about the method. No routing beats fresh gradients in plenty, so the gain can
-# only be as large as the damage that staleness or waiting does to the baseline. Where that already reaches 0.80 and the
-# network's best is 0.88, there is no room for more than 10%. Where it collapses, the gain has no upper limit. So read
-# 10% to 30% as a description of some experiments, and not as a forecast for yours.
+# A gain says as much about the baseline as about the method. No routing beats fresh gradients in plenty, so the gain
+# can only be as large as the damage that staleness or waiting does to the baseline. Where that already reaches 0.80 and
+# the network's best is 0.88, there is no room for more than 10%. Where it collapses, the gain has no upper limit. So
+# read 10% to 30% as a description of some experiments, and not as a forecast for yours.
 
 # %% [markdown] tags=["fold"]
 # ## The tests behind the gain
