@@ -151,8 +151,16 @@ def test_a_chapter_opens_on_its_figure(tab, source):
 
 def test_the_gallery_has_every_figure_and_theorem():
     cards = {card["id"]: card for card in parsed(HTML / "book" / "gallery.html").select(".fq-card")}
-    wanted = [f"async-fl-figure-{k}" for k in range(1, 12)] + [f"lower-bounds-theorem-{k}" for k in (1, 2, 3)]
+    figures = {"async-fl": 11, "feddes": 5, "lower-bounds": 4}
+    wanted = [f"{paper}-figure-{k + 1}" for paper, number in figures.items() for k in range(number)]
     assert [name for name in cards if name in wanted] == wanted
+    assert {"async-fl-abstract", *(f"lower-bounds-theorem-{k}" for k in (1, 2, 3))} <= set(cards)
+    refuted = parsed(HTML / "book" / "ledger.html").select(".fq-claim .fq-refuted")
+    assert (
+        sum(int(badge.text.split()[-1]) for card in cards.values() for badge in card.select(".fq-refuted"))
+        == len(refuted)
+        > 0
+    )
     assert [name for name, card in cards.items() if not card.select(".fq-verdict")] == []
 
 

@@ -189,7 +189,7 @@ def show_leads(chapter: Chapter, results: Results, *others: Results, full: bool 
     table = table.reset_index()
     if (datasets := table.pop("dataset")).nunique() > 1:
         table["panel"] = datasets + ", " + table["panel"]
-    chapter.table(table)
+    chapter.table(table.rename(columns={"panel": f"{leader_of(results)} on"}))
 
 
 def judge(chapter: Chapter, figure: int, results: Results, *, brief: bool = False) -> None:
