@@ -8,11 +8,12 @@ import pandas as pd
 import pytest
 
 from fedqueue.experiments import Results
+from fedqueue.intervals import sign_test
 from fedqueue.reproduction.async_fl import FIGURES, claims, figure_study, measures
 from fedqueue.reproduction.async_fl.figure_chapter import FigureChapter
-from fedqueue.reproduction.async_fl.findings import findings, leader_of
+from fedqueue.reproduction.async_fl.findings import findings, gains, leader_of
 from fedqueue.reproduction.async_fl.grids import books_study
-from fedqueue.reproduction.async_fl.recordings import most_faithful, recording
+from fedqueue.reproduction.async_fl.recordings import most_faithful, on_cifar, recording
 from fedqueue.reproduction.async_fl.training import is_the_papers_setting
 from fedqueue.reproduction.async_fl.training_chapter import TrainingChapter, live_study
 from scripts import runs
@@ -242,6 +243,18 @@ def test_the_recordings_bear_out_the_chapters_words(figure):
     )
     found = {rival: (each.min(), each.max()) for rival, each in wins}
     assert (results.recorded["command"].split("_")[-1], found) == WORDS[figure]
+
+
+def test_figure_2s_routing_also_wins_every_seed_on_cifar():
+    assert (measures.leads(measures.final_accuracy(on_cifar(2)), "G-optimised") > 0).all(axis=None)
+
+
+def test_the_gain_reaches_a_tenth_over_the_whole_run_and_is_undecided_at_the_end():
+    runs = {(n, k): each for n in FIGURES for k, each in enumerate([most_faithful(n), on_cifar(n)]) if each}
+    found = {key: gains(each, "uniform") for key, each in runs.items() if is_the_papers_setting(key[0], each)}
+    typical = pd.concat(found).groupby("seed").median()
+    whole, end = (sign_test(typical[moment] - 0.1) for moment in ("over the whole run", "at the end"))
+    assert (whole.outcome, whole.median < 0.2, end.outcome) == (True, True, None)
 
 
 def sentences_of(figure):
