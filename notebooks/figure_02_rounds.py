@@ -71,13 +71,14 @@ chapter.opening_figure(results)
 
 # %% tags=["hide-input", "top"]
 chapter.verdict(
-    "Yes: the paper's routing wins on every seed of every panel, and on Fashion-MNIST it leads from round "
+    "The paper's routing ends most accurate on every seed of every panel, and on Fashion-MNIST it leads from round "
     f"{ahead_from(chapter.recorded):.0f} on and ends {chapter.lead('uniform')} points above uniform routing."
 )
 
 # %% [markdown] tags=["top"]
-# A lead is the median over the seeds, in points of final accuracy. CIFAR has the paper's three seeds, which agree
-# with it but are too few for a test.
+# A lead is the median over the seeds, in points of final accuracy. A run has collapsed if it ends near chance. On
+# Fashion-MNIST the loss is steadier too. CIFAR has the paper's three seeds, which are too few for a test. The paper
+# adds that in equal *time* the ranking is reversed, and on Fashion-MNIST it is.
 #
 # No routing can make the average update fresher: with $m$ tasks in flight it is $m - 1$ versions stale, by
 # {eq}`little`. What a routing can do is choose who bears that. The optimiser uses one client as a car park.
@@ -120,7 +121,8 @@ chapter.say(
 chapter.timing(networks, schedules)
 
 # %% [markdown]
-# A stale update matters in proportion to its step factor, so the table gives the mean staleness both ways.
+# A stale update matters in proportion to its step factor, so the table gives the mean staleness both ways. The
+# plain mean is a little under $m - 1$, because the first tasks have had no time to age.
 #
 # Stale steps hurt because they overshoot. Take a bowl of curvature $c$, and gradients that are all $\tau$
 # versions old. The descent goes on pushing for $\tau$ rounds after it has passed the bottom, and it settles
@@ -140,7 +142,7 @@ chapter.timing(networks, schedules)
 # %% [markdown] tags=["fold"]
 # ### The tests behind Figure 2
 #
-# {ref}`How the book judges Figure 2 <reading-rankings>`.
+# {ref}`The measures, the test and its controls <reading-rankings>` are defined with the model.
 
 # %% tags=["hide-input"]
 chapter.evidence()
@@ -149,7 +151,8 @@ chapter.evidence()
 # ### Does the batch matter?
 #
 # A larger batch makes a gradient less noisy, but no fresher. A gap that comes from noise closes as the batch
-# grows, and one that comes from staleness stays.
+# grows, and one that comes from staleness stays. Here the perceptron's gap narrows on homogeneous data, and
+# stays on the Dirichlet split.
 
 # %% tags=["hide-input"]
 chapter.batches(draw=True)
@@ -162,8 +165,8 @@ chapter.batches(draw=True)
 # tasks wait there, the other clients idle. {doc}`figure_04_wall_clock` charges that price.
 #
 # The paper lists no activation after the CIFAR network's layer of 128 units. Without one, our runs overflowed, so we
-# added a ReLU. Those panels were recorded on an H200 in bfloat16, by a prototype of the package's GPU gradient. They
-# share their seeds' schedules, so they are three trials and not twelve.
+# added a ReLU. Those panels were recorded on an H200 in bfloat16, by a prototype of the package's GPU gradient. The
+# four panels share their seeds' schedules, so their wins are not independent.
 #
 # ## Try it
 #

@@ -1,10 +1,10 @@
 # %% [markdown]
 # # Figure 4: accuracy per unit of time
 #
-# Most people pay for time. Then a routing must keep gradients fresh *and* keep the clients busy. The bound $G$ on the
-# error per update, over the updates $\lambda$ per unit of time, gives a bound $H$ that weighs both.
-# {cite:t}`alahyane2025` claim that minimising it gives the best accuracy on heterogeneous data, and nearly the best on
-# homogeneous data.
+# Most people pay for time. Then a routing must keep gradients fresh *and* keep the clients busy. Dividing the bound $G$
+# on the error by the number of updates per unit of time gives a bound $H$ that weighs both. {cite:t}`alahyane2025`
+# print a routing that is meant to minimise it, which we call *H as published*. They claim that it gives the best
+# accuracy on heterogeneous data, and is second only to balanced routing on homogeneous data.
 
 # %% [markdown]
 # ## Run it yourself
@@ -111,9 +111,9 @@ chapter.timing(networks, schedules)
 # %% [markdown]
 # ## The true minimum of H
 #
-# The routing that the paper prints for this fleet is {doc}`not the minimum of H <async_optimiser>`. In code,
-# legends and recordings the paper's is `"H as published"`, and the true minimum is `"H-optimised"`. The minimum sends
-# less to the slow clients, so it makes more rounds, with larger step factors.
+# The routing that the paper prints for this fleet is {doc}`not the minimum of H <async_optimiser>`. We call the true
+# minimum *H-optimised*. It sends less to the slow clients, so it makes more rounds, with larger step factors. With a
+# perceptron, it beats the published routing on KMNIST, but {doc}`not reliably on Fashion-MNIST <async_gain>`.
 
 # %% tags=["hide-input"]
 chapter.minimum_of_h()
@@ -124,7 +124,7 @@ chapter.minimum_of_h()
 # %% [markdown] tags=["fold"]
 # ### The tests behind Figure 4
 #
-# {ref}`How the book judges Figure 4 <reading-rankings>`.
+# {ref}`The measures, the test and its controls <reading-rankings>` are defined with the model.
 
 # %% tags=["hide-input"]
 chapter.evidence()
@@ -133,8 +133,8 @@ chapter.evidence()
 # ### Does the batch matter?
 #
 # A step factor multiplies a gradient's noise along with its signal. Going from batch 32 to 512 divides that
-# noise by four, which should help most where the factors are largest. It cannot remove the part of a kick
-# that comes from a client's data being unlike the rest.
+# noise by four, and helps most where the factors are largest: under balanced routing. It cannot remove the part of a
+# kick that comes from a client's data being unlike the rest.
 
 # %% tags=["hide-input"]
 chapter.batches(draw=True)

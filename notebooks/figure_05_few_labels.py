@@ -100,7 +100,7 @@ chapter.say(f"That is client {favourite}, and an equal share would be {1 / len(s
 # %% [markdown] tags=["fold"]
 # ## The tests behind Figure 5
 #
-# {ref}`How the book judges Figure 5 <reading-rankings>`.
+# {ref}`The measures, the test and its controls <reading-rankings>` are defined with the model.
 
 # %% tags=["hide-input"]
 chapter.evidence()

@@ -71,7 +71,7 @@ chapter.your_run(study, results)
 # %% [markdown] tags=["fold"]
 # ## The tests behind Figure 6
 #
-# {ref}`How the book judges Figure 6 <reading-rankings>`.
+# {ref}`The measures, the test and its controls <reading-rankings>` are defined with the model.
 
 # %% tags=["hide-input"]
 chapter.evidence()

@@ -81,7 +81,7 @@ chapter.say(f"With exponential times, the long-run staleness weighted by step wo
 # %% [markdown] tags=["fold"]
 # ## The tests behind Figure 7
 #
-# {ref}`How the book judges Figure 7 <reading-rankings>`.
+# {ref}`The measures, the test and its controls <reading-rankings>` are defined with the model.
 
 # %% tags=["hide-input"]
 chapter.evidence()

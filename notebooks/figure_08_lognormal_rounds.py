@@ -87,7 +87,7 @@ chapter.timing(networks, schedules)
 # %% [markdown] tags=["fold"]
 # ## The tests behind Figure 8
 #
-# {ref}`How the book judges Figure 8 <reading-rankings>`.
+# {ref}`The measures, the test and its controls <reading-rankings>` are defined with the model.
 
 # %% tags=["hide-input"]
 chapter.evidence()

@@ -3,7 +3,7 @@
 #
 # Balanced routing makes the most updates, nearly all from the fast clients. That seems harmless while every
 # client has the same data. Appendix J.2.1 of {cite:t}`alahyane2025` claims that it turns unstable once they
-# differ, and that $H$-optimised routing then wins.
+# differ, and that the paper's routing, *H as published*, then wins. On homogeneous data it now calls the two level.
 
 # %% [markdown]
 # ## Run it yourself
@@ -55,8 +55,8 @@ chapter.opening_figure(results)
 
 # %% tags=["hide-input", "top"]
 chapter.verdict(
-    f"With a perceptron, balanced routing wins on every split and all five seeds, by {chapter.lead('balanced')} "
-    "points, although the paper's routing is steadier, and beats the two slow ones."
+    f"With a perceptron, the paper's routing loses to balanced routing on every split and all five seeds, by "
+    f"{chapter.lead('balanced')} points, although it is steadier, and beats the other two routings."
 )
 
 # %% [markdown] tags=["top"]
@@ -100,7 +100,7 @@ chapter.table(pd.DataFrame.from_dict(heard, orient="index").rename_axis("routing
 # %% [markdown] tags=["fold"]
 # ## The tests behind Figure 9
 #
-# {ref}`How the book judges Figure 9 <reading-rankings>`.
+# {ref}`The measures, the test and its controls <reading-rankings>` are defined with the model.
 
 # %% tags=["hide-input"]
 chapter.evidence()
@@ -114,7 +114,7 @@ chapter.evidence()
 #
 # ## Try it
 #
-# - `nox -s notebook -- figure_09 "splits=[labels]" clip=1`: clipping tames the kicks, and balanced
-#   routing recovers.
+# - `nox -s notebook -- figure_09 "splits=[labels]" clip=1`: clipping tames the kicks that balanced routing gets at
+#   the stand-in's small batch.
 # - `nox -s notebook -- figure_09 "splits=[sorted]"`: now the slow clients alone hold some classes,
 #   and the routings with the most rounds suffer.

@@ -92,7 +92,7 @@ chapter.table(table.rename_axis("routing"), dict.fromkeys(table, ",.0f"))
 # %% [markdown] tags=["fold"]
 # ## The tests behind Figure 11
 #
-# {ref}`How the book judges Figure 11 <reading-rankings>`.
+# {ref}`The measures, the test and its controls <reading-rankings>` are defined with the model.
 
 # %% tags=["hide-input"]
 chapter.evidence()

@@ -179,7 +179,7 @@ def show_leads(chapter: Chapter, results: Results, *others: Results, full: bool 
             if full:
                 rows[key] = {"wins": wins, "p": f"{test.p:.2g}", "median lead (95% interval)": f"{test:+.1f}"}
                 rows[key]["mean lead"] = f"{test.mean:+.1f}"
-                rows[key]["rival's accuracy"] = f"{finals.xs(key, level=RUN[:-1]).median():.3f}"
+                rows[key]["rival's median accuracy"] = f"{finals.xs(key, level=RUN[:-1]).median():.3f}"
             else:
                 fallen = ", ".join(f"{number} {name}" for name, number in lost[key[:2]].items() if number)
                 row = rows.setdefault(key[:2], {})
@@ -200,7 +200,8 @@ def judge(chapter: Chapter, figure: int, results: Results, *, brief: bool = Fals
         leads, control = claim.leads(results), claim.control(results) if controlled else None
         more = ""
         if claim.measure not in (measures.steadiness, measures.lack_of_spikes):
-            more = f" The median is {span(100 * leads.median(axis=1), '+.1f')} points."
+            what = "excess" if claim.name == "unbiased" else "lead of the paper's routing"
+            more = f" The median {what} is {span(100 * leads.median(axis=1), '+.1f')} points."
         if claim.name == "throughout" and not math.isnan(start := ahead_from(results)):
             more += f" Every median lead is positive from round {start:,.0f} on."
         enter(chapter, figure, where + claim.says, results, leads, claim, control, more)

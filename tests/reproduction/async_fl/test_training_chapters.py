@@ -249,6 +249,12 @@ def test_figure_2s_routing_also_wins_every_seed_on_cifar():
     assert (measures.leads(measures.final_accuracy(on_cifar(2)), "G-optimised") > 0).all(axis=None)
 
 
+def test_figure_2s_statements_all_hold_on_fashion_mnist():
+    results = most_faithful(2)
+    outcomes = {claim.name: claim.outcome(claim.leads(results)) for claim in claims.claims(2, results)}
+    assert outcomes == dict.fromkeys(["final", "throughout", "steadier", "reversed"], True)
+
+
 def test_the_gain_reaches_a_tenth_over_the_whole_run_and_is_undecided_at_the_end():
     runs = {(n, k): each for n in FIGURES for k, each in enumerate([most_faithful(n), on_cifar(n)]) if each}
     found = {key: gains(each, "uniform") for key, each in runs.items() if is_the_papers_setting(key[0], each)}
