@@ -55,7 +55,8 @@ chapter.opening_figure(results)
 
 # %% tags=["hide-input", "top"]
 chapter.verdict(
-    "Three seeds do not tell: the paper's routing ends ahead on two, and on the third it collapses to chance."
+    f"Yes: the paper's routing wins on all ten seeds, by {chapter.lead('uniform')} points over uniform routing, "
+    "and it learns sooner and more steadily."
 )
 
 # %% [markdown] tags=["top"]

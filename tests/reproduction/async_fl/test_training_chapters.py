@@ -225,7 +225,7 @@ def test_the_book_asks_for_bfloat16_on_cifar_alone():
 WORDS = {
     2: ("paper", {"uniform": (10, 10), "balanced": (10, 10)}),
     4: ("full", {"uniform": (3, 3), "balanced": (3, 3), "G-optimised": (3, 3)}),
-    5: ("full", {"uniform": (2, 2), "balanced": (2, 2)}),
+    5: ("paper", {"uniform": (10, 10), "balanced": (10, 10)}),
     6: ("full", {"uniform": (3, 3), "balanced": (3, 3)}),
     7: ("whole", {"uniform": (10, 10), "balanced": (10, 10)}),
     8: ("whole", {"uniform": (10, 10), "balanced": (10, 10)}),
@@ -249,10 +249,10 @@ def test_figure_2s_routing_also_wins_every_seed_on_cifar():
     assert (measures.leads(measures.final_accuracy(on_cifar(2)), "G-optimised") > 0).all(axis=None)
 
 
-def test_figure_2s_statements_all_hold_on_fashion_mnist():
-    results = most_faithful(2)
-    outcomes = {claim.name: claim.outcome(claim.leads(results)) for claim in claims.claims(2, results)}
-    assert outcomes == dict.fromkeys(["final", "throughout", "steadier", "reversed"], True)
+@pytest.mark.parametrize("figure", [2, 5])
+def test_all_four_statements_hold_on_fashion_mnist(figure):
+    results = most_faithful(figure)
+    assert [claim.outcome(claim.leads(results)) for claim in claims.claims(figure, results)] == [True] * 4
 
 
 def test_the_gain_reaches_a_tenth_over_the_whole_run_and_is_undecided_at_the_end():
