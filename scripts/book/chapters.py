@@ -26,7 +26,8 @@ Record = dict[str, Any]
 _SCRIPTS = "".join(
     f'<script defer src="../_static/{name}.js"></script>' for name in ("plotly.min", "explorer")
 )
-_HEADING = re.compile(r"^#{2,} (.+)$", re.MULTILINE)
+#: With its label, if it has one, so that the end of a fold does not come between the two.
+_HEADING = re.compile(r"^(?:\(.+\)=\n)?#{2,} (.+)$", re.MULTILINE)
 
 
 @dataclass

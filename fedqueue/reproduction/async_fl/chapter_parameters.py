@@ -22,6 +22,7 @@ def live_study(figure: int, profile: str = "laptop", seeds: int = 0) -> Study:
 def study_from(figure: int, values: Mapping[str, Any], given: Collection[str], seeds: int = 0) -> Study:
     """The study that a chapter's parameters describe, checked. ``given`` names those that papermill set."""
     clients, speeds, scale = values["clients"], values["speeds"], values.get("speed_scale")
+    profile = values["profile"]
     check_fleet(clients, speeds, values["constants"], scale)
     if scale is None:
         rates = np.sort(np.resize(speeds, clients))
@@ -32,7 +33,7 @@ def study_from(figure: int, values: Mapping[str, Any], given: Collection[str], s
         name: values[name]
         for name in ("service", "sigma", "clip", "precision", "concentration", "seed_values")
     }
-    sizes = chosen_sizes(figure, profile := values["profile"], values, given, seeds)
+    sizes = chosen_sizes(figure, profile, values, given, seeds)
     study = figure_study(figure, profile, scenario=system, **options, **sizes)
     check_data(study)
     return with_cifar_in_bfloat16(study) if profile == "paper" and "precision" not in given else study

@@ -87,7 +87,8 @@ class FigureChapter(Chapter):
         """Say these ``words`` about the recording, with their table, and enter the gallery's card."""
         if self._readers is not None:
             self.say(
-                "These are your runs, so the paper gets no verdict here. Our recorded figure is further down."
+                "These are your runs, so the paper gets no verdict here. Our recorded figure is further down. "
+                "A lead is the median over your seeds, in points of final accuracy."
             )
             show_leads(self, self._readers)
             return
