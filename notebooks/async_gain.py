@@ -110,7 +110,7 @@ for moment, each in typical.items():
     }
 if chapter.judged:
     words = (
-        f"Over the whole of training it is, with a typical gain of {overall['over the whole run'].median:.0f}%, but "
+        f"Over the whole of training it holds, with a typical gain of {overall['over the whole run'].median:.0f}%, but "
         f"at the end the gain is {overall['at the end'].median:.0f}%, and may lie on either side of 10%."
     )
     chapter.say(f"**{words}**")

@@ -55,7 +55,7 @@ chapter.opening_figure(results)
 
 # %% tags=["hide-input", "top"]
 chapter.verdict(
-    f"Yes: the paper's routing wins on all ten seeds, by {chapter.lead('uniform')} points over uniform routing, "
+    f"The paper's routing wins on all ten seeds, by {chapter.lead('uniform')} points over uniform routing, "
     "and it learns sooner and more steadily."
 )
 

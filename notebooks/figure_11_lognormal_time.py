@@ -2,7 +2,7 @@
 # # Figure 11: heavy-tailed task times, in time
 #
 # When a slow client stalls, tasks pile up behind it and the whole system slows down. Appendix J.2.2 of
-# {cite:t}`alahyane2025` claims that $H$-optimised routing keeps its place even so.
+# {cite:t}`alahyane2025` claims that the paper's routing keeps its place even so.
 
 # %% [markdown]
 # ## Run it yourself
@@ -61,7 +61,7 @@ chapter.verdict(
 # The server does not look at the queues. It goes on sending a stalled client its share $p_i$ of the tasks,
 # and none comes back, so after about $m / p_i$ rounds that client holds them all and training stops. That
 # costs a routing little if its tasks were waiting at slow clients anyway. It costs most where all clients
-# were kept busy, for then a stall at any one of them starves the rest. So heavy tails eat into the very
+# were kept busy, for then a stall at any one of them starves the rest. So heavy tails can eat into the very
 # advantage that a fast routing offers.
 #
 # Its drawback stays: the slow clients' gradients still arrive late, and with their large step factors. Stalls
