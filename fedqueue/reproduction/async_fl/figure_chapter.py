@@ -1,6 +1,6 @@
 """What the chapters for Figures 2 and 4 to 11 show: the paper's figure, its verdicts, and the evidence."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import pandas as pd
@@ -77,11 +77,10 @@ class FigureChapter(Chapter):
         """Draw the figure under the paper's number."""
         show_the_papers_figure(self, self.number, self.recorded, self.cifar)
 
-    def lead(self, rival: str, splits: Collection[str] = (), results: Results | None = None) -> str:
+    def lead(self, rival: str) -> str:
         """By how many points the paper's routing and a rival differ at the end: the panels' medians, as a range."""
-        results = only(results or self.recorded, splits=splits)
-        leads = measures.leads(measures.final_accuracy(results), leader_of(results)).xs(rival, level="rival")
-        return span(100 * leads.median(axis=1).abs())
+        leads = measures.leads(measures.final_accuracy(self.recorded), leader_of(self.recorded))
+        return span(100 * leads.xs(rival, level="rival").median(axis=1).abs())
 
     def verdict(self, words: str = "") -> None:
         """Say these ``words`` about the recording, with their table, and enter the gallery's card."""
