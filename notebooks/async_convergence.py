@@ -537,11 +537,13 @@ for letter, column, what in views:
     results = trained[letter]
     best = results[f"{letter}-optimised"]
     share = ordered_alike(list(bound_of[letter].values()), [found[column] for found in results.values()])
+    wins = beats(results, column, best[column])
+    fares = {True: "beats both plain routings", False: "loses to a plain routing", None: "has no clear lead"}
     chapter.hypothesis(
         f"On a quadratic at step size {step_size:g}, {letter} ranks routings by their {what}.",
-        measured=f"{share.mean:.0%} of pairs ({share.low:.0%} to {share.high:.0%})",
+        measured=f"{share.mean:.0%} of pairs ({share.low:.0%} to {share.high:.0%}); its minimum {fares[wins]}",
         test="over 75% at 95% confidence, and its minimum beats uniform and balanced routing",
-        holds=every([share.above(0.75), beats(results, column, best[column])]),
+        holds=every([share.above(0.75), wins]),
         control=("that run's first tenth", beats(results, column, best[f"early {column}"])),
     )
 
