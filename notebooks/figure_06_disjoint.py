@@ -52,8 +52,8 @@ chapter.opening_figure(results)
 
 # %% tags=["hide-input", "top"]
 chapter.verdict(
-    f"On all three of our seeds, the paper's routing ends ahead, by about {chapter.lead('balanced')} points over "
-    "balanced routing, while uniform routing collapses to chance."
+    f"The paper's routing wins on all ten seeds, by {chapter.lead('uniform')} points over uniform routing, "
+    "and the model does not tilt towards the class of the client that it favours."
 )
 
 # %% [markdown] tags=["top"]
@@ -80,10 +80,10 @@ chapter.evidence()
 # ## Limits
 #
 # The paper's setting is made for the optimised routing: extreme skew, ten tasks a client, and no charge for
-# time. Do not take its gap as typical; {doc}`async_gain` sets it beside the others.
+# time. Do not take its gap as typical; {doc}`async_gain` sets it beside the others. The gap also depends on a choice
+# that the paper leaves open: with {ref}`standardised pixels <unstated-choices>`, uniform routing falls to chance.
 #
 # ## Try it
 #
 # - `nox -s notebook -- figure_06 tasks=10`: shorter queues cure uniform routing, with no optimiser.
-# - `nox -s notebook -- figure_06 rounds=10000`: the plain routings do not catch up by training
-#   longer.
+# - `nox -s notebook -- figure_06 rounds=10000`: longer training narrows the gap, but does not close it.

@@ -135,9 +135,6 @@ class FigureChapter(Chapter):
                 judge(self, figure, part)
             if figure in EXPONENTIAL_TWINS:
                 self._law_of_task_times()
-            if figure == 6 and not self.recorded.metrics:
-                says = "G-optimised routing is not biased to the slowest client's labels."
-                self.not_run("Figure 6", says, why="This recording holds no scores by class.")
             cifar = [panel for panel in figure_study(figure, "paper").panels if panel.training.augment]
             if cifar and not self.cifar and self.profile != "paper":
                 why = f"Its {len(cifar)} CIFAR panels need hours on a GPU. The paper profile trains them."

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from fedqueue.experiments import Results
+from fedqueue.experiments import Results, load_recorded
 from fedqueue.intervals import sign_test
 from fedqueue.reproduction.async_fl import FIGURES, claims, figure_study, measures
 from fedqueue.reproduction.async_fl.figure_chapter import FigureChapter
@@ -226,7 +226,7 @@ WORDS = {
     2: ("paper", {"uniform": (10, 10), "balanced": (10, 10)}),
     4: ("full", {"uniform": (3, 3), "balanced": (3, 3), "G-optimised": (3, 3)}),
     5: ("paper", {"uniform": (10, 10), "balanced": (10, 10)}),
-    6: ("full", {"uniform": (3, 3), "balanced": (3, 3)}),
+    6: ("paper", {"uniform": (10, 10), "balanced": (10, 10)}),
     7: ("whole", {"uniform": (10, 10), "balanced": (10, 10)}),
     8: ("whole", {"uniform": (10, 10), "balanced": (10, 10)}),
     **dict.fromkeys((9, 10, 11), ("whole", {"uniform": (5, 5), "balanced": (0, 0), "G-optimised": (5, 5)})),
@@ -249,10 +249,15 @@ def test_figure_2s_routing_also_wins_every_seed_on_cifar():
     assert (measures.leads(measures.final_accuracy(on_cifar(2)), "G-optimised") > 0).all(axis=None)
 
 
-@pytest.mark.parametrize("figure", [2, 5])
-def test_all_four_statements_hold_on_fashion_mnist(figure):
+@pytest.mark.parametrize(("figure", "statements"), [(2, 4), (5, 4), (6, 5)])
+def test_all_the_statements_hold_on_fashion_mnist(figure, statements):
     results = most_faithful(figure)
-    assert [claim.outcome(claim.leads(results)) for claim in claims.claims(figure, results)] == [True] * 4
+    outcomes = [claim.outcome(claim.leads(results)) for claim in claims.claims(figure, results)]
+    assert outcomes == [True] * statements
+
+
+def test_with_standardised_pixels_figure_6s_uniform_routing_falls_to_chance():
+    assert measures.collapsed(load_recorded("figure_06_full")).xs("uniform", level="routing").all()
 
 
 def test_the_gain_reaches_a_tenth_over_the_whole_run_and_is_undecided_at_the_end():
