@@ -110,8 +110,8 @@ for moment, each in typical.items():
     }
 if chapter.judged:
     words = (
-        f"Over the whole of training it holds, with a typical gain of {overall['over the whole run'].median:.0f}%, but "
-        f"at the end the gain is {overall['at the end'].median:.0f}%, and may lie on either side of 10%."
+        f"It holds in the typical panel, with a gain of {overall['over the whole run'].median:.0f}% over the whole of "
+        f"training and {overall['at the end'].median:.0f}% at the end, though some panels end with less than 10%."
     )
     chapter.say(f"**{words}**")
     chapter.card("Abstract", words, run_on="the runs of Figures 2 and 4 to 11", picture="fig-gain")
@@ -119,7 +119,8 @@ chapter.table(pd.DataFrame.from_dict(rows, orient="index").rename_axis("measured
 
 # %% [markdown] tags=["top"]
 # A seed's typical gain is its median over all the panels that have that seed and the paper's network. The table gives
-# the median of those, with its 95% interval.
+# the median of those, with its 95% interval. That interval covers the luck of the seeds. It does not cover the choice
+# of panels, which matters more.
 #
 # A gain says as much about the baseline as about the method. No routing beats fresh gradients in plenty, so the gain
 # can only be as large as the damage that staleness or waiting does to the baseline. Where that already reaches 0.80 and

@@ -65,8 +65,8 @@ chapter.opening_figure(results)
 
 # %% tags=["hide-input", "top"]
 chapter.verdict(
-    f"On all three of our seeds, the paper's routing ends about {chapter.lead('uniform')} points above uniform "
-    "routing, and above balanced routing too, even on homogeneous data, where the paper has it behind."
+    f"The paper's routing ends {chapter.lead('uniform')} points above uniform routing, and is steadier than balanced "
+    "routing, both on all ten seeds; but whether it ends above balanced routing changes from seed to seed."
 )
 
 # %% [markdown] tags=["top"]
@@ -79,6 +79,9 @@ chapter.verdict(
 # factor, and that same gradient is the stalest of all. Each such update is a kick that the fast clients must
 # then repair. Minimising $H$ seeks a middle way: enough tasks for the slow clients that their kicks stay
 # small, and not so many that everybody waits.
+#
+# The medians are in the paper's order: balanced routing is ahead on homogeneous data, and behind on skewed data. But
+# its results scatter so widely that ten seeds settle neither. The paper, too, reports that scatter.
 
 # %% tags=["hide-input"]
 chapter.your_run(study, results)
@@ -188,6 +191,7 @@ for name in filter(means.__contains__, in_paper):
 #
 # A lower $H$ need not mean a higher accuracy: $H$ is an upper bound with guessed constants, used far above
 # the step size for which it is proved. All routings share one step size; {doc}`async_routing_map` tunes each.
+# With {ref}`standardised pixels <unstated-choices>`, balanced routing ends behind on both splits.
 #
 # ## Try it
 #

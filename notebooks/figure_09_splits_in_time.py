@@ -61,7 +61,7 @@ chapter.verdict(
 
 # %% [markdown] tags=["top"]
 # That is the perceptron's ranking. On the first two splits, {doc}`Figure 4 <figure_04_wall_clock>` has the paper's
-# network, and there balanced routing ends behind.
+# network, and there the winner changes from seed to seed.
 #
 # A routing that makes more rounds does so with the fast clients. To keep the slow ones' say, it must give a large step
 # factor to just those gradients that are stalest.

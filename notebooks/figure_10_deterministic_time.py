@@ -101,7 +101,7 @@ chapter.evidence()
 #
 # With exactly equal times, clients of one speed finish in lockstep, which real machines do not. The figure
 # has a perceptron where the paper has its 7×7 CNN, so it can support the paper but not refute it.
-# With exponential times, {doc}`that network reverses the order of the first two <figure_04_wall_clock>`.
+# With exponential times, {doc}`that network gives balanced routing no sure lead <figure_04_wall_clock>`.
 #
 # ## Try it
 #

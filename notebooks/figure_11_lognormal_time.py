@@ -102,7 +102,7 @@ chapter.evidence()
 #
 # A real server would time a stalled task out and send it elsewhere, which this model does not allow. The
 # figure has a perceptron where the paper has its 7×7 CNN, so it can support the paper but not refute it.
-# With exponential times, {doc}`that network reverses the order of the first two <figure_04_wall_clock>`.
+# With exponential times, {doc}`that network gives balanced routing no sure lead <figure_04_wall_clock>`.
 #
 # ## Try it
 #

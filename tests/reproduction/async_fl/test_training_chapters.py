@@ -224,7 +224,7 @@ def test_the_book_asks_for_bfloat16_on_cifar_alone():
 #: the fewest and the most of its panels. When a recording replaces one of these, rewrite the words with the row.
 WORDS = {
     2: ("paper", {"uniform": (10, 10), "balanced": (10, 10)}),
-    4: ("full", {"uniform": (3, 3), "balanced": (3, 3), "G-optimised": (3, 3)}),
+    4: ("paper", {"uniform": (10, 10), "balanced": (4, 7), "G-optimised": (10, 10)}),
     5: ("paper", {"uniform": (10, 10), "balanced": (10, 10)}),
     6: ("paper", {"uniform": (10, 10), "balanced": (10, 10)}),
     7: ("whole", {"uniform": (10, 10), "balanced": (10, 10)}),
@@ -256,16 +256,34 @@ def test_all_the_statements_hold_on_fashion_mnist(figure, statements):
     assert outcomes == [True] * statements
 
 
+def test_figure_4s_routing_is_steadier_than_balanced_and_its_medians_are_in_the_papers_order():
+    results = most_faithful(4)
+    leads = {claim.name: claim.leads(results) for claim in claims.claims(4, results)}
+    assert (
+        (measures.leads(measures.steadiness(results), leader_of(results)) > 0)
+        .loc[:, :, "balanced"]
+        .all(axis=None)
+    )
+    assert leads["homogeneous"].median(axis=None) < 0 < leads["skewed"].median(axis=None)
+
+
+def test_with_standardised_pixels_figure_4s_balanced_routing_ends_behind():
+    results = load_recorded("figure_04_full")
+    assert (measures.leads(measures.final_accuracy(results), leader_of(results)) > 0).all(axis=None)
+
+
 def test_with_standardised_pixels_figure_6s_uniform_routing_falls_to_chance():
     assert measures.collapsed(load_recorded("figure_06_full")).xs("uniform", level="routing").all()
 
 
-def test_the_gain_reaches_a_tenth_over_the_whole_run_and_is_undecided_at_the_end():
+def test_the_typical_gain_is_in_the_papers_range_but_not_every_panels():
     runs = {(n, k): each for n in FIGURES for k, each in enumerate([most_faithful(n), on_cifar(n)]) if each}
     found = {key: gains(each, "uniform") for key, each in runs.items() if is_the_papers_setting(key[0], each)}
     typical = pd.concat(found).groupby("seed").median()
     whole, end = (sign_test(typical[moment] - 0.1) for moment in ("over the whole run", "at the end"))
-    assert (whole.outcome, whole.median < 0.2, end.outcome) == (True, True, None)
+    assert (whole.outcome, end.outcome) == (True, True)
+    assert end.median < whole.median < 0.2
+    assert pd.concat(found)["at the end"].unstack("seed").median(axis=1).min() < 0.1
 
 
 def sentences_of(figure):
