@@ -175,6 +175,8 @@ if profile != "paper":
 # The paper says that it standardised CIFAR's pixels, and says nothing of the others'. We take them to lie in [0, 1].
 # Standardising makes the inputs about three times larger, which acts like a larger step. The table has each
 # reading that we have recorded with the paper's network, and the perceptron on the bundled data, which a build trains.
+# Under either reading, the paper's routings lead uniform routing. But with standardised pixels more runs collapse, and
+# balanced routing loses its lead on Figure 4's homogeneous data.
 
 # %% tags=["hide-input"]
 readings, rows = {"paper": "in [0, 1]", "full": "standardised", "batch512": "standardised, perceptron"}, {}

@@ -65,8 +65,8 @@ chapter.opening_figure(results)
 
 # %% tags=["hide-input", "top"]
 chapter.verdict(
-    f"The paper's routing ends {chapter.lead('uniform')} points above uniform routing, and is steadier than balanced "
-    "routing, both on all ten seeds; but whether it ends above balanced routing changes from seed to seed."
+    f"On all ten seeds the paper's routing beats uniform routing, typically by {chapter.lead('uniform')} points; "
+    "against balanced routing it is always the steadier, but not always the more accurate."
 )
 
 # %% [markdown] tags=["top"]
@@ -81,7 +81,7 @@ chapter.verdict(
 # small, and not so many that everybody waits.
 #
 # The medians are in the paper's order: balanced routing is ahead on homogeneous data, and behind on skewed data. But
-# its results scatter so widely that ten seeds settle neither. The paper, too, reports that scatter.
+# its results scatter so widely that ten seeds settle neither. On skewed data, the paper reports such scatter too.
 
 # %% tags=["hide-input"]
 chapter.your_run(study, results)
