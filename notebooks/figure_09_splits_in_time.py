@@ -55,20 +55,21 @@ chapter.opening_figure(results)
 
 # %% tags=["hide-input", "top"]
 chapter.verdict(
-    f"With a perceptron, the paper's routing loses to balanced routing on every split and all five seeds, by "
-    f"{chapter.lead('balanced')} points, although it is steadier, and beats the other two routings."
+    f"The paper's routing always beats uniform routing, typically by {chapter.lead('uniform')} points, but it beats "
+    "balanced routing on all six seeds only where each client has three labels."
 )
 
 # %% [markdown] tags=["top"]
-# That is the perceptron's ranking. On the first two splits, {doc}`Figure 4 <figure_04_wall_clock>` has the paper's
-# network, and there the winner changes from seed to seed.
+# Balanced routing does turn unstable, and falls further behind as the clients' data grow more unlike. The first two
+# panels are the first six seeds of {doc}`Figure 4 <figure_04_wall_clock>`, where the winner changes from seed to seed.
+# They scatter too much to show that the two routings are level on homogeneous data.
 #
 # A routing that makes more rounds does so with the fast clients. To keep the slow ones' say, it must give a large step
 # factor to just those gradients that are stalest.
 #
 # The split decides what that costs. Near a good model, the gradient of a client with typical data is little more than
 # noise. That of a client with unusual data does not vanish, and a large factor throws the model towards that client's
-# classes. But a model that is still far from trained can gain more from the extra rounds than it loses to the kicks.
+# classes.
 
 # %% tags=["hide-input"]
 chapter.your_run(study, results)
@@ -108,9 +109,10 @@ chapter.evidence()
 # %% [markdown]
 # ## Limits
 #
-# The paper's splits are blind to speed, so the fast clients between them hold every class. The figure has a
-# perceptron where the paper has its 7×7 CNN, so it can support the paper but not refute it. The paper gives
-# no horizon for CIFAR in this figure, so the `paper` profile takes the 30,000 units of the next two.
+# The paper's splits are blind to speed, so the fast clients between them hold every class. The ranking
+# depends on the model: a perceptron on the same images, standardised, ends best with balanced routing on all three
+# splits (recorded with `nox -s record -- --only figure_09_whole`). The paper gives no horizon for CIFAR in this figure,
+# so the `paper` profile takes the 30,000 units of the next two.
 #
 # ## Try it
 #

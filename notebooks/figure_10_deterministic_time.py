@@ -55,7 +55,7 @@ chapter.opening_figure(results)
 
 # %% tags=["hide-input", "top"]
 chapter.verdict(
-    f"Fixed task times leave the perceptron's ranking as it was: balanced routing wins on all five seeds, by "
+    f"With a perceptron and fixed task times, balanced routing wins on all five seeds, by "
     f"{chapter.lead('balanced')} points, and the paper's comes second."
 )
 
@@ -101,7 +101,8 @@ chapter.evidence()
 #
 # With exactly equal times, clients of one speed finish in lockstep, which real machines do not. The figure
 # has a perceptron where the paper has its 7×7 CNN, so it can support the paper but not refute it.
-# With exponential times, {doc}`that network gives balanced routing no sure lead <figure_04_wall_clock>`.
+# With exponential times, the perceptron ranks the routings as it does here, but {doc}`that network does not
+# <figure_09_splits_in_time>`.
 #
 # ## Try it
 #

@@ -102,7 +102,8 @@ chapter.evidence()
 #
 # A real server would time a stalled task out and send it elsewhere, which this model does not allow. The
 # figure has a perceptron where the paper has its 7×7 CNN, so it can support the paper but not refute it.
-# With exponential times, {doc}`that network gives balanced routing no sure lead <figure_04_wall_clock>`.
+# With exponential times, the perceptron ranks the routings as it does here, but {doc}`that network does not
+# <figure_09_splits_in_time>`.
 #
 # ## Try it
 #

@@ -13,7 +13,7 @@ from fedqueue.reproduction.async_fl import FIGURES, claims, figure_study, measur
 from fedqueue.reproduction.async_fl.figure_chapter import FigureChapter
 from fedqueue.reproduction.async_fl.findings import findings, gains, leader_of
 from fedqueue.reproduction.async_fl.grids import books_study
-from fedqueue.reproduction.async_fl.recordings import most_faithful, on_cifar, recording
+from fedqueue.reproduction.async_fl.recordings import most_faithful, on_cifar, only, recording
 from fedqueue.reproduction.async_fl.training import is_the_papers_setting
 from fedqueue.reproduction.async_fl.training_chapter import TrainingChapter, live_study
 from scripts import runs
@@ -229,7 +229,8 @@ WORDS = {
     6: ("paper", {"uniform": (10, 10), "balanced": (10, 10)}),
     7: ("whole", {"uniform": (10, 10), "balanced": (10, 10)}),
     8: ("whole", {"uniform": (10, 10), "balanced": (10, 10)}),
-    **dict.fromkeys((9, 10, 11), ("whole", {"uniform": (5, 5), "balanced": (0, 0), "G-optimised": (5, 5)})),
+    9: ("paper", {"uniform": (6, 6), "balanced": (2, 6), "G-optimised": (6, 6)}),
+    **dict.fromkeys((10, 11), ("whole", {"uniform": (5, 5), "balanced": (0, 0), "G-optimised": (5, 5)})),
 }
 
 
@@ -265,6 +266,20 @@ def test_figure_4s_routing_is_steadier_than_balanced_and_its_medians_are_in_the_
         .all(axis=None)
     )
     assert leads["homogeneous"].median(axis=None) < 0 < leads["skewed"].median(axis=None)
+
+
+def test_figure_9s_balanced_routing_is_unstable_and_loses_every_seed_only_with_three_labels():
+    results = most_faithful(9)
+    leads = measures.leads(measures.final_accuracy(results), leader_of(results)).loc["kmnist", :, "balanced"]
+    assert leads.index[(leads > 0).all(axis=1)].tolist() == ["3 labels a client"]
+    assert leads.median(axis=1)[["homogeneous", "Dirichlet", "3 labels a client"]].is_monotonic_increasing
+    outcomes = {claim.name: claim.outcome(claim.leads(results)) for claim in claims.claims(9, results)}
+    assert (outcomes["steadier"], outcomes["homogeneous"]) == (True, None)
+
+
+def test_with_a_perceptron_figure_9s_balanced_routing_wins_every_seed():
+    finals = measures.final_accuracy(only(load_recorded("figure_09_whole")))
+    assert (measures.leads(finals, "balanced") > 0).all(axis=None)
 
 
 def test_with_standardised_pixels_figure_4s_balanced_routing_ends_behind():
