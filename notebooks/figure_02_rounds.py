@@ -71,8 +71,8 @@ chapter.opening_figure(results)
 
 # %% tags=["hide-input", "top"]
 chapter.verdict(
-    "The paper's routing ends most accurate on every seed of every panel, and on Fashion-MNIST it leads from round "
-    f"{ahead_from(chapter.recorded):.0f} on and ends {chapter.lead('uniform')} points above uniform routing."
+    "Per update, the paper's routing ends most accurate on every seed of every panel, and on Fashion-MNIST it leads "
+    f"from round {ahead_from(chapter.recorded):.0f} on and ends {chapter.lead('uniform')} points above uniform routing."
 )
 
 # %% [markdown] tags=["top"]
@@ -80,8 +80,8 @@ chapter.verdict(
 # Fashion-MNIST the loss is steadier too. CIFAR has the paper's three seeds, which are too few for a test. The paper
 # adds that in equal *time* the ranking is reversed, and on Fashion-MNIST it is.
 #
-# No routing can make the average update fresher: with $m$ tasks in flight it is $m - 1$ versions stale, by
-# {eq}`little`. What a routing can do is choose who bears that. The optimiser uses one client as a car park.
+# No routing can make the average update fresher: with $m$ tasks in flight it is, in the long run, $m - 1$ versions
+# stale, by {eq}`little`. What a routing can do is choose who bears that. The optimiser uses one client as a car park.
 # Nearly all tasks wait there, so every other client returns an almost fresh gradient. The parked gradients
 # are very stale, but each gets a small step.
 
@@ -166,7 +166,7 @@ chapter.batches(draw=True)
 #
 # The paper lists no activation after the CIFAR network's layer of 128 units. Without one, our runs overflowed, so we
 # added a ReLU. Those panels were recorded on an H200 in bfloat16, by a prototype of the package's GPU gradient. The
-# four panels share their seeds' schedules, so their wins are not independent.
+# four CIFAR panels share their seeds' schedules, so their wins are not independent.
 #
 # ## Try it
 #

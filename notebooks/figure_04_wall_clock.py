@@ -3,8 +3,9 @@
 #
 # Most people pay for time. Then a routing must keep gradients fresh *and* keep the clients busy. Dividing the bound $G$
 # on the error by the number of updates per unit of time gives a bound $H$ that weighs both. {cite:t}`alahyane2025`
-# print a routing that is meant to minimise it, which we call *H as published*. They claim that it gives the best
-# accuracy on heterogeneous data, and is second only to balanced routing on homogeneous data.
+# print a routing that is meant to minimise it, which we call *H as published*, or on this page *the paper's routing*.
+# They claim that it gives the best accuracy on heterogeneous data, and is second only to balanced routing on
+# homogeneous data.
 
 # %% [markdown]
 # ## Run it yourself
@@ -14,7 +15,7 @@
 # {eq}`async-step`.
 #
 # The code below has that fleet, but trains a stand-in that takes seconds: a perceptron at batch 32, on a subset of
-# Fashion-MNIST. The optimised routings are computed anew, but the paper's keeps its printed probabilities.
+# Fashion-MNIST. *H as published* keeps its printed probabilities, and we compute the other routings.
 
 # %% tags=["parameters"]
 profile = "laptop"
@@ -66,13 +67,13 @@ chapter.opening_figure(results)
 # %% tags=["hide-input", "top"]
 chapter.verdict(
     f"On all ten seeds the paper's routing beats uniform routing, typically by {chapter.lead('uniform')} points; "
-    "against balanced routing it is always the steadier, but not always the more accurate."
+    "it is also steadier than balanced routing, but which of those two ends more accurate is undecided."
 )
 
 # %% [markdown] tags=["top"]
 # With unequal speeds there are two ways to lose. One is to wait. Uniform routing sends a slow client as many
 # tasks as a fast one, so the tasks pile up there and the fast clients idle. A routing that minimises $G$ does
-# not count time at all. Their gradients may be good, but they are few.
+# not count time at all. Under either, the gradients may be good, but they are few.
 #
 # The other is to hurry. Balanced routing keeps everybody equally busy and makes many rounds, but seldom hears
 # from a slow client. To give that client its fair say, the server multiplies its gradient by a large step
@@ -91,7 +92,8 @@ chapter.your_run(study, results)
 #
 # The G-optimised routing parks its tasks at one of the slow clients, as in {doc}`figure_02_rounds`: that is
 # the spike below. Any of the ten would do. The true minimum of $H$ singles out fast clients in the same way, which
-# lowers $H$ only slightly.
+# lowers $H$ only slightly. The mean staleness nears $m - 1$ only after many rounds, and the G-optimised routing makes
+# too few.
 
 # %%
 networks = {name: study.scenario.network(name) for name in study.routings}
@@ -148,7 +150,7 @@ chapter.batches(draw=True)
 # The paper reports how many rounds each routing completes in 3,000 units of time, in round numbers. It does
 # not say whether they come from theory, which gives the long-run rate, or from its runs, in which the fast
 # clients first work through an even share of the tasks. So a number holds if either of ours is near it. The
-# paper does not print its G-optimised routing for this fleet, so that row compares two different vectors.
+# paper does not print its G-optimised routing for this fleet, so ours stands in for it.
 
 # %% tags=["hide-input"]
 in_paper = {"uniform": 690, "balanced": 17_000, "G-optimised": 145, "H as published": 3200}
@@ -191,13 +193,14 @@ for name in filter(means.__contains__, in_paper):
 #
 # A lower $H$ need not mean a higher accuracy: $H$ is an upper bound with guessed constants, used far above
 # the step size for which it is proved. All routings share one step size; {doc}`async_routing_map` tunes each.
-# With {ref}`standardised pixels <unstated-choices>`, balanced routing ends behind on both splits.
+# The ranking is fragile: with the same network and {ref}`standardised pixels <unstated-choices>`, balanced routing
+# ends behind on both splits, and {doc}`with a perceptron <figure_09_splits_in_time>` it ends ahead on both.
 #
 # ## Try it
 #
-# - `nox -s notebook -- figure_04 tasks=8`: the number of tasks that minimises $H$. Its routing makes
-#   the most rounds, with a step factor as large as balanced routing's, and ends less accurate than the
-#   published one.
+# - `nox -s notebook -- figure_04 tasks=8`: the number of tasks that minimises $H$. The H-optimised
+#   routing then makes the most rounds, with a step factor as large as balanced routing's, and ends less accurate than
+#   the published one.
 # - `nox -s notebook -- figure_04 "speeds=[0.5, 1]" horizon=200`: with speeds this close, only the
 #   $G$-optimised routing falls behind.
 # - `nox -s notebook -- figure_04 "datasets=[kmnist]"`: the paper's data, which this downloads.

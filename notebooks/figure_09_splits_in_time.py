@@ -3,7 +3,8 @@
 #
 # Balanced routing makes the most updates, nearly all from the fast clients. That seems harmless while every
 # client has the same data. Appendix J.2.1 of {cite:t}`alahyane2025` claims that it turns unstable once they
-# differ, and that the paper's routing, *H as published*, then wins. On homogeneous data it now calls the two level.
+# differ, and that the paper's routing, *H as published*, then wins. On homogeneous data the appendix calls the two
+# level, where the main text put balanced routing first.
 
 # %% [markdown]
 # ## Run it yourself
@@ -62,7 +63,7 @@ chapter.verdict(
 # %% [markdown] tags=["top"]
 # Balanced routing does turn unstable, and falls further behind as the clients' data grow more unlike. The first two
 # panels are the first six seeds of {doc}`Figure 4 <figure_04_wall_clock>`, where the winner changes from seed to seed.
-# They scatter too much to show that the two routings are level on homogeneous data.
+# On homogeneous data, the runs differ too much to show that the two routings are level.
 #
 # A routing that makes more rounds does so with the fast clients. To keep the slow ones' say, it must give a large step
 # factor to just those gradients that are stalest.
@@ -109,10 +110,10 @@ chapter.evidence()
 # %% [markdown]
 # ## Limits
 #
-# The paper's splits are blind to speed, so the fast clients between them hold every class. The ranking
-# depends on the model: a perceptron on the same images, standardised, ends best with balanced routing on all three
-# splits (recorded with `nox -s record -- --only figure_09_whole`). The paper gives no horizon for CIFAR in this figure,
-# so the `paper` profile takes the 30,000 units of the next two.
+# The paper's splits are blind to speed, so the fast clients between them hold every class. The ranking does not carry
+# over to every model: with a perceptron in place of the CNN, and standardised pixels, balanced routing ends best on all
+# three splits (recorded with `nox -s record -- --only figure_09_whole`). The paper gives no horizon for CIFAR in this
+# figure, so the `paper` profile takes the 30,000 units of time of Figures 10 and 11.
 #
 # ## Try it
 #

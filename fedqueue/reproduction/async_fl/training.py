@@ -184,7 +184,7 @@ def show_leads(chapter: Chapter, results: Results, *others: Results, full: bool 
                 fallen = ", ".join(f"{number} {name}" for name, number in lost[key[:2]].items() if number)
                 row = rows.setdefault(key[:2], {})
                 row[f"lead over {key[2]}"] = f"{test.median:+.1f}, wins {wins}"
-                row["collapsed"] = row.pop("collapsed", fallen or "none")
+                row["collapsed runs"] = row.pop("collapsed runs", fallen or "none")
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis(["dataset", "panel", *["rival"] * full])
     table = table.reset_index()
     if (datasets := table.pop("dataset")).nunique() > 1:
