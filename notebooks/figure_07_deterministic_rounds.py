@@ -53,14 +53,17 @@ chapter.opening_figure(results)
 
 # %% tags=["hide-input", "top"]
 chapter.verdict(
-    f"With a perceptron and fixed task times, the paper's routing still ends ahead on all ten seeds, by "
-    f"{chapter.lead('uniform')} points over uniform routing."
+    "With fixed task times, the paper's routing still ends most accurate on all ten seeds of every split, typically "
+    f"{chapter.lead('uniform')} points above uniform routing."
 )
 
 # %% [markdown] tags=["top"]
 # The trainer never sees a clock. It sees only the order of the updates and how stale each one is, and two facts about
 # those need no exponential law. The mean staleness is $m - 1$ whatever the times. And a client that is sent more than
 # its share of work collects the tasks, whether it is regular or not, so the car park still fills.
+#
+# The paper also says that the law of task times hardly matters. That is so for its own routing, which ends where it
+# does with exponential times. The plain routings typically end lower than in Figure 2, and each collapses once.
 
 # %% tags=["hide-input"]
 chapter.your_run(study, results)
@@ -89,8 +92,9 @@ chapter.evidence()
 # %% [markdown]
 # ## Limits
 #
-# The routing is still the one for exponential times, and another might suit fixed times better. The figure
-# has a perceptron where the paper has its 7×7 CNN, so it can support the paper but not refute it.
+# The routing is still the one for exponential times, and another might suit fixed times better. The paper's text
+# gives the third split disjoint labels, which twenty clients cannot have with ten classes. Its caption calls the split
+# highly heterogeneous, as in {doc}`Figure 5 <figure_05_few_labels>`, so we take that figure's three labels a client.
 #
 # ## Try it
 #

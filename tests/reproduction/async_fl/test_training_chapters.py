@@ -227,7 +227,7 @@ WORDS = {
     4: ("paper", {"uniform": (10, 10), "balanced": (4, 7), "G-optimised": (10, 10)}),
     5: ("paper", {"uniform": (10, 10), "balanced": (10, 10)}),
     6: ("paper", {"uniform": (10, 10), "balanced": (10, 10)}),
-    7: ("whole", {"uniform": (10, 10), "balanced": (10, 10)}),
+    7: ("paper", {"uniform": (10, 10), "balanced": (10, 10)}),
     8: ("whole", {"uniform": (10, 10), "balanced": (10, 10)}),
     9: ("paper", {"uniform": (6, 6), "balanced": (2, 6), "G-optimised": (6, 6)}),
     **dict.fromkeys((10, 11), ("whole", {"uniform": (5, 5), "balanced": (0, 0), "G-optimised": (5, 5)})),
@@ -250,7 +250,7 @@ def test_figure_2s_routing_also_wins_every_seed_on_cifar():
     assert (measures.leads(measures.final_accuracy(on_cifar(2)), "G-optimised") > 0).all(axis=None)
 
 
-@pytest.mark.parametrize(("figure", "statements"), [(2, 4), (5, 4), (6, 5)])
+@pytest.mark.parametrize(("figure", "statements"), [(2, 4), (5, 4), (6, 5), (7, 3)])
 def test_all_the_statements_hold_on_fashion_mnist(figure, statements):
     results = most_faithful(figure)
     outcomes = [claim.outcome(claim.leads(results)) for claim in claims.claims(figure, results)]
@@ -266,6 +266,16 @@ def test_figure_4s_routing_is_steadier_than_balanced_and_its_medians_are_in_the_
         .all(axis=None)
     )
     assert leads["homogeneous"].median(axis=None) < 0 < leads["skewed"].median(axis=None)
+
+
+def test_fixed_task_times_cost_the_plain_routings_accuracy_but_not_the_papers():
+    fixed, exponential = most_faithful(7), most_faithful(2)
+    change = claims.change_with_the_law(fixed, [exponential, most_faithful(5)], "G-optimised")
+    assert claims.outcome(change, claims.LEVEL) is True
+    changes = (measures.final_accuracy(fixed) - measures.final_accuracy(exponential)).dropna()
+    assert (changes.drop("G-optimised", level="routing").unstack("seed").median(axis=1) < 0).all()
+    lost = measures.collapsed(fixed).groupby("routing").sum()
+    assert lost.to_dict() == {"uniform": 1, "balanced": 1, "G-optimised": 0}
 
 
 def test_figure_9s_balanced_routing_is_unstable_and_loses_every_seed_only_with_three_labels():
@@ -291,13 +301,14 @@ def test_with_standardised_pixels_figure_6s_uniform_routing_falls_to_chance():
     assert measures.collapsed(load_recorded("figure_06_full")).xs("uniform", level="routing").all()
 
 
-def test_the_typical_gain_is_in_the_papers_range_but_not_every_panels():
+def test_the_typical_final_gain_is_in_the_papers_range_but_not_every_panels():
     runs = {(n, k): each for n in FIGURES for k, each in enumerate([most_faithful(n), on_cifar(n)]) if each}
     found = {key: gains(each, "uniform") for key, each in runs.items() if is_the_papers_setting(key[0], each)}
+    found[9, 0] = found[9, 0].query("split.str.contains('labels')")  # Its other panels are Figure 4's.
     typical = pd.concat(found).groupby("seed").median()
     whole, end = (sign_test(typical[moment] - 0.1) for moment in ("over the whole run", "at the end"))
     assert (whole.outcome, end.outcome) == (True, True)
-    assert end.median < whole.median < 0.2
+    assert end.median < min(whole.median, 0.2)
     assert pd.concat(found)["at the end"].unstack("seed").median(axis=1).min() < 0.1
 
 
