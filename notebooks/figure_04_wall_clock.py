@@ -194,7 +194,8 @@ for name in filter(means.__contains__, in_paper):
 # A lower $H$ need not mean a higher accuracy: $H$ is an upper bound with guessed constants, used far above
 # the step size for which it is proved. All routings share one step size; {doc}`async_routing_map` tunes each.
 # The ranking is fragile: with the same network and {ref}`standardised pixels <unstated-choices>`, balanced routing
-# ends behind on both splits, and {doc}`with a perceptron <figure_09_splits_in_time>` it ends ahead on both.
+# ends behind on both splits. With {doc}`a perceptron on those standardised KMNIST images <figure_09_splits_in_time>`,
+# it ends ahead on both.
 #
 # ## Try it
 #
