@@ -58,17 +58,19 @@ chapter.opening_figure(results)
 
 # %% tags=["hide-input", "top"]
 chapter.verdict(
-    f"With a perceptron and heavy tails, the paper's routing ends ahead on all ten seeds, though by only "
-    f"{chapter.lead('uniform')} points over uniform routing."
+    "Even when clients stall, the paper's routing ends most accurate on all ten seeds of every split, typically "
+    f"{chapter.lead('uniform')} points above uniform routing."
 )
 
 # %% [markdown] tags=["top"]
 # A stall ages every task in that client's queue. The mean staleness cannot rise, for it is $m - 1$ under any law, so
 # heavy tails move it into fewer, older updates. Behind a car park, rounds come only as fast as the favoured client
-# releases tasks, and a stall elsewhere spans few of them. What makes that routing slow also shields it.
+# releases tasks, and a stall elsewhere spans few of them. So the paper's routing ends where it does with exponential
+# times.
 #
-# Stalls are not all bad for the plain routings, though. A stalled client is a car park by accident: while it holds
-# many tasks, the others return fresh gradients. So heavier tails need not widen the gap.
+# Its lead does not grow, though: it is smaller in every panel than with {doc}`fixed times
+# <figure_07_deterministic_rounds>`, and no run collapses. A likely reason is that a stalled client is a car park by
+# accident: while it holds many tasks, the others return fresher gradients.
 
 # %% tags=["hide-input"]
 chapter.your_run(study, results)
@@ -96,8 +98,8 @@ chapter.evidence()
 # ## Limits
 #
 # These stalls are independent, and every task comes back in the end. Real clients also fail together, or
-# vanish. The figure has a perceptron where the paper has its 7×7 CNN, so it can support the paper but not
-# refute it.
+# vanish. We recorded only the paper's $s = 1$, and read its third split as
+# {doc}`Figure 7 <figure_07_deterministic_rounds>` does.
 #
 # ## Try it
 #

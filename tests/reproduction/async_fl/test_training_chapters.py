@@ -228,7 +228,7 @@ WORDS = {
     5: ("paper", {"uniform": (10, 10), "balanced": (10, 10)}),
     6: ("paper", {"uniform": (10, 10), "balanced": (10, 10)}),
     7: ("paper", {"uniform": (10, 10), "balanced": (10, 10)}),
-    8: ("whole", {"uniform": (10, 10), "balanced": (10, 10)}),
+    8: ("paper", {"uniform": (10, 10), "balanced": (10, 10)}),
     9: ("paper", {"uniform": (6, 6), "balanced": (2, 6), "G-optimised": (6, 6)}),
     **dict.fromkeys((10, 11), ("whole", {"uniform": (5, 5), "balanced": (0, 0), "G-optimised": (5, 5)})),
 }
@@ -250,7 +250,7 @@ def test_figure_2s_routing_also_wins_every_seed_on_cifar():
     assert (measures.leads(measures.final_accuracy(on_cifar(2)), "G-optimised") > 0).all(axis=None)
 
 
-@pytest.mark.parametrize(("figure", "statements"), [(2, 4), (5, 4), (6, 5), (7, 3)])
+@pytest.mark.parametrize(("figure", "statements"), [(2, 4), (5, 4), (6, 5), (7, 3), (8, 3)])
 def test_all_the_statements_hold_on_fashion_mnist(figure, statements):
     results = most_faithful(figure)
     outcomes = [claim.outcome(claim.leads(results)) for claim in claims.claims(figure, results)]
@@ -276,6 +276,18 @@ def test_fixed_task_times_cost_the_plain_routings_accuracy_but_not_the_papers():
     assert (changes.drop("G-optimised", level="routing").unstack("seed").median(axis=1) < 0).all()
     lost = measures.collapsed(fixed).groupby("routing").sum()
     assert lost.to_dict() == {"uniform": 1, "balanced": 1, "G-optimised": 0}
+
+
+def test_stalls_leave_the_papers_routing_level_and_its_lead_smaller_than_with_fixed_times():
+    stalled, fixed = most_faithful(8), most_faithful(7)
+    change = claims.change_with_the_law(stalled, [most_faithful(2), most_faithful(5)], "G-optimised")
+    assert claims.outcome(change, claims.LEVEL) is True
+    with_stalls, without = (
+        measures.leads(measures.final_accuracy(each), "G-optimised").median(axis=1)
+        for each in (stalled, fixed)
+    )
+    assert (with_stalls < without).all()
+    assert not measures.collapsed(stalled).any()
 
 
 def test_figure_9s_balanced_routing_is_unstable_and_loses_every_seed_only_with_three_labels():
