@@ -68,9 +68,9 @@ chapter.verdict(
 # releases tasks, and a stall elsewhere spans few of them. So the paper's routing ends where it does with exponential
 # times.
 #
-# Its lead does not grow, though: it is smaller in every panel than with {doc}`fixed times
-# <figure_07_deterministic_rounds>`, and no run collapses. A likely reason is that a stalled client is a car park by
-# accident: while it holds many tasks, the others return fresher gradients.
+# Stalls do not widen the gap, though. No run collapses, and every median lead is smaller than with {doc}`fixed times
+# <figure_07_deterministic_rounds>`. One possible reason is that a stalled client is a car park by accident: while it
+# holds many tasks, the others return fresher gradients.
 
 # %% tags=["hide-input"]
 chapter.your_run(study, results)
