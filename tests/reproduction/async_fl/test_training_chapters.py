@@ -10,7 +10,7 @@ import pytest
 from fedqueue.experiments import Results, load_recorded
 from fedqueue.intervals import sign_test
 from fedqueue.reproduction.async_fl import FIGURES, claims, figure_study, measures
-from fedqueue.reproduction.async_fl.figure_chapter import FigureChapter
+from fedqueue.reproduction.async_fl.figure_chapter import EXPONENTIAL_TWINS, FigureChapter
 from fedqueue.reproduction.async_fl.findings import findings, gains, leader_of
 from fedqueue.reproduction.async_fl.grids import books_study
 from fedqueue.reproduction.async_fl.recordings import most_faithful, on_cifar, only, recording
@@ -268,20 +268,23 @@ def test_figure_4s_routing_is_steadier_than_balanced_and_its_medians_are_in_the_
     assert leads["homogeneous"].median(axis=None) < 0 < leads["skewed"].median(axis=None)
 
 
-def test_fixed_task_times_cost_the_plain_routings_accuracy_but_not_the_papers():
-    fixed, exponential = most_faithful(7), most_faithful(2)
-    change = claims.change_with_the_law(fixed, [exponential, most_faithful(5)], "G-optimised")
+@pytest.mark.parametrize("figure", [7, 8])
+def test_the_papers_routing_ends_where_it_does_with_exponential_times(figure):
+    exponential = [most_faithful(twin) for twin in EXPONENTIAL_TWINS[figure]]
+    change = claims.change_with_the_law(most_faithful(figure), exponential, "G-optimised")
     assert claims.outcome(change, claims.LEVEL) is True
+
+
+def test_fixed_task_times_cost_the_plain_routings_accuracy():
+    fixed, exponential = most_faithful(7), most_faithful(2)
     changes = (measures.final_accuracy(fixed) - measures.final_accuracy(exponential)).dropna()
     assert (changes.drop("G-optimised", level="routing").unstack("seed").median(axis=1) < 0).all()
     lost = measures.collapsed(fixed).groupby("routing").sum()
     assert lost.to_dict() == {"uniform": 1, "balanced": 1, "G-optimised": 0}
 
 
-def test_stalls_leave_the_papers_routing_level_and_its_lead_smaller_than_with_fixed_times():
+def test_the_lead_is_smaller_with_stalls_than_with_fixed_times():
     stalled, fixed = most_faithful(8), most_faithful(7)
-    change = claims.change_with_the_law(stalled, [most_faithful(2), most_faithful(5)], "G-optimised")
-    assert claims.outcome(change, claims.LEVEL) is True
     with_stalls, without = (
         measures.leads(measures.final_accuracy(each), "G-optimised").median(axis=1)
         for each in (stalled, fixed)
@@ -313,14 +316,14 @@ def test_with_standardised_pixels_figure_6s_uniform_routing_falls_to_chance():
     assert measures.collapsed(load_recorded("figure_06_full")).xs("uniform", level="routing").all()
 
 
-def test_the_typical_final_gain_is_in_the_papers_range_but_not_every_panels():
+def test_the_typical_gain_is_in_the_papers_range_but_not_every_panels():
     runs = {(n, k): each for n in FIGURES for k, each in enumerate([most_faithful(n), on_cifar(n)]) if each}
     found = {key: gains(each, "uniform") for key, each in runs.items() if is_the_papers_setting(key[0], each)}
     found[9, 0] = found[9, 0].query("split.str.contains('labels')")  # Its other panels are Figure 4's.
     typical = pd.concat(found).groupby("seed").median()
     whole, end = (sign_test(typical[moment] - 0.1) for moment in ("over the whole run", "at the end"))
     assert (whole.outcome, end.outcome) == (True, True)
-    assert end.median < min(whole.median, 0.2)
+    assert end.median < whole.median < 0.2
     assert pd.concat(found)["at the end"].unstack("seed").median(axis=1).min() < 0.1
 
 
