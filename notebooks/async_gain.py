@@ -219,8 +219,8 @@ chapter.table(pd.DataFrame(differences, columns=["figure", "claim", "seeds", "si
 
 # %%
 pair = (PUBLISHED, "H-optimised")
-both = {n: finished(f"figure_{n:02}_whole", 2, pair) for n in (9, 10, 11)}
-both |= {4: network} if (network := finished("figure_04_paper", 10, pair)) else {}
+both = {4: finished("figure_04_paper", 10, pair)}
+both |= {n: finished(f"figure_{n:02}_whole", 2, pair) for n in (9, 10, 11)}
 differences = {n: measures.leads(measures.final_accuracy(each), "H-optimised") for n, each in both.items()}
 leads = (
     (100 * pd.concat(differences, names=["figure"]))
@@ -234,21 +234,24 @@ chapter.figure(
     panel_intervals(frame(leads), "true minimum less published routing, points of accuracy"),
     "fig-minimum-of-h",
     caption="Final accuracy on KMNIST under the routing that minimises $H$, less that under the published routing, in "
-    "float32. Dots are medians over seeds, and bars their 95% intervals, which need six seeds.",
+    "float32. Dots are medians over seeds. The paper's network has ten seeds, and bars for the 95% intervals. The "
+    "perceptron has standardised pixels and five seeds, too few for a bar.",
     alt="One row a panel, with a dot for the difference, against a line at zero.",
     data=frame(leads),
-    seeds=both[9].seeds,
+    seeds=both[4].seeds,
     recorded="nox -s record",
 )
-medians = frame(leads)["median"]
+medians = leads.map(lambda test: test.median)
+network, perceptron = medians[4], medians.drop(4)
 small = pd.concat(
     {n: measures.leads(measures.final_accuracy(recording(n)), "H-optimised") for n in (9, 10, 11)}
 )
 small = small.xs(PUBLISHED, level="rival").median(axis=1)
 chapter.say(
-    f"On KMNIST, the true minimum of $H$ ends more accurate than the published routing in {(medians > 0).sum()} of "
-    f"{len(medians)} panels; the medians run from {span(medians, '+.1f')} points. With the perceptron on the bundled "
-    f"Fashion-MNIST subset, on ten seeds, it ends less accurate in {(small < 0).sum()} of {len(small)}."
+    "In the paper's own experiment it does. The true minimum ends ahead of the published routing in both panels of "
+    f"Figure 4, by medians of {span(network)} points. A perceptron on the same KMNIST agrees in "
+    f"{(perceptron > 0).sum()} of {len(perceptron)} panels. But on the bundled Fashion-MNIST subset, with ten seeds, "
+    f"the perceptron ends less accurate under the minimum in {(small < 0).sum()} of {len(small)}."
 )
 scenario = books_study(4, "laptop").scenario
 low, printed = (scenario.network(name) for name in ("H-optimised", PUBLISHED))

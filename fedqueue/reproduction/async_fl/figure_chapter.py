@@ -144,13 +144,8 @@ class FigureChapter(Chapter):
     def minimum_of_h(self) -> None:
         """Set the routing that truly minimises H beside the published one, in the most faithful runs of both."""
         both, figure = (PUBLISHED, "H-optimised"), self.number
-        stored = finished("figure_04_paper", 10, both) if figure == 4 else None
-        stored = (
-            stored
-            or finished(f"figure_{9 if figure == 4 else figure:02}_whole", 2, both)
-            or recording(figure)
-        )
-        stored = only(stored, both, splits=self.recorded.frame["split"])
+        name = "figure_04_paper" if figure == 4 else f"figure_{figure:02}_whole"
+        stored = finished(name, 2, both) or only(recording(figure), both)
         show_curves(self, figure, stored, "minimum")
         show_leads(self, stored)
 

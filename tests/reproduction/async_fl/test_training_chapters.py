@@ -11,9 +11,9 @@ from fedqueue.experiments import Results, load_recorded
 from fedqueue.intervals import sign_test
 from fedqueue.reproduction.async_fl import FIGURES, claims, figure_study, measures
 from fedqueue.reproduction.async_fl.figure_chapter import EXPONENTIAL_TWINS, FigureChapter
-from fedqueue.reproduction.async_fl.findings import findings, gains, leader_of
+from fedqueue.reproduction.async_fl.findings import PUBLISHED, findings, gains, leader_of
 from fedqueue.reproduction.async_fl.grids import books_study
-from fedqueue.reproduction.async_fl.recordings import most_faithful, on_cifar, only, recording
+from fedqueue.reproduction.async_fl.recordings import finished, most_faithful, on_cifar, only, recording
 from fedqueue.reproduction.async_fl.training import is_the_papers_setting
 from fedqueue.reproduction.async_fl.training_chapter import TrainingChapter, live_study
 from scripts import runs
@@ -266,6 +266,25 @@ def test_figure_4s_routing_is_steadier_than_balanced_and_its_medians_are_in_the_
         .all(axis=None)
     )
     assert leads["homogeneous"].median(axis=None) < 0 < leads["skewed"].median(axis=None)
+
+
+def test_in_figure_4_the_minimum_of_h_ends_ahead_of_the_published_routing_but_is_less_steady():
+    results = finished("figure_04_paper", 10, (PUBLISHED, "H-optimised"))
+    accuracy, steadiness = (
+        measures.leads(measure(results), "H-optimised").loc["kmnist", :, PUBLISHED]
+        for measure in (measures.final_accuracy, measures.steadiness)
+    )
+    assert (accuracy > 0).sum(axis=1).to_dict() == {"homogeneous": 10, "Dirichlet": 9}
+    assert accuracy.median(axis=1).idxmin() == "Dirichlet"
+    assert (steadiness.median(axis=1) < 0).all()
+
+
+def test_a_perceptron_on_fashion_mnist_loses_by_the_minimum_of_h_in_about_half_of_the_panels():
+    leads = pd.concat(
+        measures.leads(measures.final_accuracy(recording(n)), "H-optimised") for n in (9, 10, 11)
+    )
+    medians = leads.xs(PUBLISHED, level="rival").median(axis=1)
+    assert ((medians < 0).sum(), len(medians)) == (5, 9)
 
 
 @pytest.mark.parametrize("figure", [7, 8])
