@@ -248,8 +248,8 @@ small = pd.concat(
 )
 small = small.xs(PUBLISHED, level="rival").median(axis=1)
 chapter.say(
-    "In the paper's own experiment it does. The true minimum ends ahead of the published routing in both panels of "
-    f"Figure 4, by medians of {span(network)} points. A perceptron on the same KMNIST agrees in "
+    "At the paper's own setting, the true minimum ends ahead of the published routing in both panels of "
+    f"Figure 4, by medians of {span(network, '.1f')} points. A perceptron on the same KMNIST agrees in "
     f"{(perceptron > 0).sum()} of {len(perceptron)} panels. But on the bundled Fashion-MNIST subset, with ten seeds, "
     f"the perceptron ends less accurate under the minimum in {(small < 0).sum()} of {len(small)}."
 )

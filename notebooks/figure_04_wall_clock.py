@@ -119,7 +119,7 @@ chapter.timing(networks, schedules)
 # The routing that the paper prints for this fleet is {doc}`not the minimum of H <async_optimiser>`. We call the true
 # minimum *H-optimised*. It sends less to the slow clients, so it makes more rounds, with larger step factors.
 #
-# In the paper's own experiment it ends more accurate than the published routing: on all ten seeds with homogeneous
+# At the paper's own setting it ends more accurate than the published routing: on all ten seeds with homogeneous
 # data, and on nine with skewed data, where the gap is smaller. The price is a loss that falls less steadily on most
 # seeds. With a perceptron on Fashion-MNIST, the minimum {doc}`does not reliably win <async_gain>`.
 
