@@ -55,8 +55,8 @@ chapter.opening_figure(results)
 
 # %% tags=["hide-input", "top"]
 chapter.verdict(
-    f"With a perceptron and fixed task times, balanced routing wins on all five seeds, by "
-    f"{chapter.lead('balanced')} points, and the paper's comes second."
+    "With fixed task times, the paper's routing beats uniform routing on all six seeds, typically by "
+    f"{chapter.lead('uniform')} points, and it beats balanced routing on all six wherever the clients' data differ."
 )
 
 # %% [markdown] tags=["top"]
@@ -64,6 +64,10 @@ chapter.verdict(
 # remove some of that, so they give more rounds than the formula says. But a routing's rounds stay within a factor of
 # about two of the theory, while the routings differ up to a hundredfold. And the step factors depend on the routing
 # alone. The two things that decide {doc}`Figure 9 <figure_09_splits_in_time>` are thus much as they were.
+#
+# Two of the wins over balanced routing on the Dirichlet split are by less than a point. On homogeneous data, balanced
+# routing is ahead on four seeds, which decides nothing. The paper's routing typically ends a little higher than with
+# exponential times. Some seeds gain over 3 points, so the test cannot call the two level.
 
 # %% tags=["hide-input"]
 chapter.your_run(study, results)
@@ -99,10 +103,10 @@ chapter.evidence()
 # %% [markdown]
 # ## Limits
 #
-# With exactly equal times, clients of one speed finish in lockstep, which real machines do not. The figure
-# has a perceptron where the paper has its 7×7 CNN, so it can support the paper but not refute it.
-# With exponential times, the perceptron ranks the routings as it does here, but {doc}`that network does not
-# <figure_09_splits_in_time>`.
+# With exactly equal times, clients of one speed finish in lockstep, which real machines do not. The paper's text gives
+# the third split disjoint labels, but points to that of Figure 9, so we take its three labels a client. The ranking
+# is that of the paper's network: a perceptron on standardised pixels does best with balanced routing on every seed
+# (recorded with `nox -s record -- --only figure_10_whole`).
 #
 # ## Try it
 #

@@ -230,7 +230,8 @@ WORDS = {
     7: ("paper", {"uniform": (10, 10), "balanced": (10, 10)}),
     8: ("paper", {"uniform": (10, 10), "balanced": (10, 10)}),
     9: ("paper", {"uniform": (6, 6), "balanced": (2, 6), "G-optimised": (6, 6)}),
-    **dict.fromkeys((10, 11), ("whole", {"uniform": (5, 5), "balanced": (0, 0), "G-optimised": (5, 5)})),
+    10: ("paper", {"uniform": (6, 6), "balanced": (2, 6), "G-optimised": (6, 6)}),
+    11: ("whole", {"uniform": (5, 5), "balanced": (0, 0), "G-optimised": (5, 5)}),
 }
 
 
@@ -321,8 +322,22 @@ def test_figure_9s_balanced_routing_is_unstable_and_loses_every_seed_only_with_t
     assert (outcomes["steadier"], outcomes["homogeneous"]) == (True, None)
 
 
-def test_with_a_perceptron_figure_9s_balanced_routing_wins_every_seed():
-    finals = measures.final_accuracy(only(load_recorded("figure_09_whole")))
+def test_figure_10s_routing_beats_balanced_on_skewed_data_but_twice_by_less_than_a_point():
+    leads = measures.leads(measures.final_accuracy(most_faithful(10)), PUBLISHED).loc["kmnist", :, "balanced"]
+    assert leads.index[(leads > 0).all(axis=1)].tolist() == ["Dirichlet", "3 labels a client"]
+    assert (leads.loc["Dirichlet"] < 0.01).sum() == 2
+
+
+def test_in_time_fixed_task_times_help_the_papers_routing_a_little():
+    change = claims.change_with_the_law(most_faithful(10), [most_faithful(9)], PUBLISHED)
+    assert change.median(axis=1).between(0, 0.02).all()
+    assert change.max(axis=None) > 0.03
+    assert claims.outcome(change, claims.LEVEL) is None
+
+
+@pytest.mark.parametrize("figure", [9, 10])
+def test_in_time_a_perceptron_does_best_with_balanced_routing_on_every_seed(figure):
+    finals = measures.final_accuracy(only(load_recorded(f"figure_{figure:02}_whole")))
     assert (measures.leads(finals, "balanced") > 0).all(axis=None)
 
 
