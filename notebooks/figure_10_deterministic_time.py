@@ -65,9 +65,13 @@ chapter.verdict(
 # about two of the theory, while the routings differ up to a hundredfold. And the step factors depend on the routing
 # alone. The two things that decide {doc}`Figure 9 <figure_09_splits_in_time>` are thus much as they were.
 #
-# Two of the wins over balanced routing on the Dirichlet split are by less than a point. On homogeneous data, balanced
-# routing is ahead on four seeds, which decides nothing. The paper's routing typically ends a little higher than with
-# exponential times. Some seeds gain over 3 points, so the test cannot call the two level.
+# The win over balanced routing on the Dirichlet split is narrow: on two seeds it is less than a point. On homogeneous
+# data, balanced routing is ahead on four seeds, which decides nothing. The paper's routing typically ends a little
+# higher than with exponential times. Some seeds gain over 3 points, so the test cannot show that the law of task times
+# hardly matters.
+#
+# The curves zigzag with the period of a slow client's task, 100 units of time. Final accuracy is a mean over the last
+# tenth of a run, and so takes in both the peaks and the dips.
 
 # %% tags=["hide-input"]
 chapter.your_run(study, results)
@@ -105,8 +109,8 @@ chapter.evidence()
 #
 # With exactly equal times, clients of one speed finish in lockstep, which real machines do not. The paper's text gives
 # the third split disjoint labels, but points to that of Figure 9, so we take its three labels a client. The ranking
-# is that of the paper's network: a perceptron on standardised pixels does best with balanced routing on every seed
-# (recorded with `nox -s record -- --only figure_10_whole`).
+# is that of the paper's network: at the same batch, a perceptron on standardised KMNIST does best with balanced routing
+# on every seed (recorded with `nox -s record -- --only figure_10_whole`).
 #
 # ## Try it
 #

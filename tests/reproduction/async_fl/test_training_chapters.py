@@ -328,6 +328,12 @@ def test_figure_10s_routing_beats_balanced_on_skewed_data_but_twice_by_less_than
     assert (leads.loc["Dirichlet"] < 0.01).sum() == 2
 
 
+def test_figure_10s_curves_dip_with_the_period_of_a_slow_task():
+    curve = most_faithful(10).frame.query("routing == @PUBLISHED").groupby("time")["accuracy"].mean()
+    above_neighbours = (curve - (curve.shift(1) + curve.shift(-1)) / 2).dropna()
+    assert ((above_neighbours < 0) == (above_neighbours.index % 100 == 0)).mean() > 0.9
+
+
 def test_in_time_fixed_task_times_help_the_papers_routing_a_little():
     change = claims.change_with_the_law(most_faithful(10), [most_faithful(9)], PUBLISHED)
     assert change.median(axis=1).between(0, 0.02).all()
