@@ -139,7 +139,7 @@ def _raw_rows(table: Table) -> pd.DataFrame:
         except ValueError as error:
             raise table.error(table.cells["event"].index(cell), str(error)) from None
     columns: dict[str, Any] = {
-        "time": table.instants("time")[0],
+        "time": table.instants("time", never_days="log_format" in table)[0],  # We write seconds.
         "event": [spelling[cell] for cell in table.cells["event"]],
         "client": table.names("client"),
     }

@@ -80,11 +80,11 @@ class Table:
         """Positive rates per second, converted from a unit such as ``1/min``."""
         return self._measures(key, rate_factor, zero, empty)
 
-    def instants(self, *keys: str) -> tuple[Floats, ...]:
+    def instants(self, *keys: str, never_days: bool = False) -> tuple[Floats, ...]:
         """Seconds on one clock, an array for each key. Timestamps count from the earliest of them all."""
         cells = [cell for key in keys for cell in self._column(key)]
         if not any(DATED.match(self.cells[key][0]) for key in keys):
-            return tuple(self._clock_readings(key) for key in keys)
+            return tuple(self._clock_readings(key, never_days) for key in keys)
         times = parse_timestamps(cells, lambda k, why: self._bad(keys[k // len(self)], k % len(self), why))
         return tuple(times.reshape(len(keys), -1))
 
@@ -183,11 +183,11 @@ class Table:
         self._refuse(key, wrong, f"but must be {least} 0; correct it, {_OR_FILTER}")
         return values if empty is None else np.where(np.isnan(values), empty, values)
 
-    def _clock_readings(self, key: str) -> Floats:
+    def _clock_readings(self, key: str, never_days: bool) -> Floats:
         values = self._parsed(key, time_factor, False)
         if not self.headings[key].unit and ":" not in self.cells[key][0]:
             self._refuse(key, values > 1e11, f"too large for seconds since 1970; {self._advice(key, 'ms')}")
             # Spreadsheets count days from 1900, which puts this century in this range.
-            if values.min() > 36_526 and values.max() < 73_050 and np.ptp(values) < 31:
+            if not never_days and values.min() > 36_526 and values.max() < 73_050 and np.ptp(values) < 31:
                 raise self._bad(key, 0, f"which could be seconds or days; {self._advice(key, 'days')}, or s")
         return values

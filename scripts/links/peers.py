@@ -14,7 +14,7 @@ from typing import Any
 
 PORT = 5000
 _SCRATCH = memoryview(bytearray(2**20))
-_rows = ["time,event,client"]
+_rows = ["time (s),event,client"]
 
 
 def _log(event: str, *clients: int) -> None:

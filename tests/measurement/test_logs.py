@@ -101,3 +101,12 @@ def test_the_chrome_trace_has_a_span_for_each_phase(tmp_path):
     assert spans == [("download", 0, 5e5), ("train", 5e5, 2e6), ("upload", 2.5e6, 5e5)]
     assert [each["args"]["name"] for each in records if each["name"] == "thread_name"] == ['"Å"']
     assert [each["ts"] for each in records if each["name"] == "aggregate"] == [3e6]
+
+
+def test_a_recorders_clock_is_never_taken_for_a_spreadsheets_days(tmp_path):
+    """A monotonic clock reads like this when its machine has been up for twelve hours."""
+    recorder = Recorder(iter([43_000.0, 43_001.5, 43_002.0]).__next__)
+    for event in ("server_send", "client_receive", "server_receive"):
+        recorder.record(event, 0)
+    recorder.save(tmp_path / "log.csv")
+    assert read_log(tmp_path / "log.csv")["time"].diff()[1:].tolist() == [1.5, 0.5]
