@@ -26,7 +26,7 @@ from fedqueue.report import Chapter, read_parameters
 from fedqueue.reproduction.async_fl import claims, measures
 from fedqueue.reproduction.async_fl.findings import PUBLISHED, leader_of
 from fedqueue.reproduction.async_fl.recordings import finished, grey_and_cifar, on_cifar, recording
-from fedqueue.reproduction.async_fl.training import is_the_papers_setting, span
+from fedqueue.reproduction.async_fl.training import span
 
 read_parameters()
 if baseline not in ("uniform", "balanced"):
@@ -60,19 +60,16 @@ gains = 100 * pd.concat([gain for _, gain in found], keys=[n for n, _ in found],
 panels = gains.groupby(["figure", "dataset", "split"], sort=False)
 tests = pd.DataFrame({moment: panels[moment].apply(sign_test) for moment in gains})
 
+
 # %% tags=["hide-input", "top"]
-stand_ins = {n for n, results in runs if not is_the_papers_setting(n, results)}
-
-
 def named(key):
     figure, data, split = key
-    is_cifar = data.startswith("cifar")
-    return f"Figure {figure}, {f'{data}, ' * is_cifar}{split}{' (perceptron)' * (figure in stand_ins and not is_cifar)}"
+    return f"Figure {figure}, {f'{data}, ' * data.startswith('cifar')}{split}"
 
 
-def frame(column):
+def frame(column, label=named):
     """The median, with its interval; under six seeds there is none, and the bar is left out."""
-    rows = {named(key): (test.median, test.low, test.high) for key, test in column.items()}
+    rows = {label(key): (test.median, test.low, test.high) for key, test in column.items()}
     table = pd.DataFrame.from_dict(rows, orient="index", columns=["median", "low", "high"])
     return table.mask(table.abs() == float("inf")).rename_axis("panel")
 
@@ -83,8 +80,8 @@ chapter.figure(
     "fig-gain",
     caption=f"The optimised routing's accuracy relative to {baseline} routing's, in each training panel that we have. "
     "Dots are medians over seeds, and bars their 95% intervals, which need six seeds. The band is "
-    f"{least:.0%} to {most:.0%}. The axis is logarithmic beyond 30% if a gain passes 100%. Panels not marked as the "
-    "perceptron's have the paper's network, batch and data. CIFAR ran in bfloat16, and the rest in float32.",
+    f"{least:.0%} to {most:.0%}. The axis is logarithmic beyond 30% if a gain passes 100%. All panels have "
+    "the paper's network, batch and data. CIFAR ran in bfloat16, and the rest in float32.",
     alt="One row a panel, with two dots and bars for its gains, against a band for the claimed range.",
     data=pd.concat(tables, names=["moment"]),
     seeds=sorted(gains.index.unique("seed")),
@@ -95,14 +92,13 @@ chapter.figure(
 # ## Does it hold?
 
 # %% tags=["hide-input", "top"]
-faithful = gains.query("figure not in @stand_ins or dataset.str.startswith('cifar')")
 typical, claimed = (
-    {moment: claims.typical_gain(faithful[moment]) for moment in gains},
+    {moment: claims.typical_gain(gains[moment]) for moment in gains},
     (100 * least, float("inf")),
 )
 overall, rows = {moment: sign_test(each.iloc[0]) for moment, each in typical.items()}, {}
 for moment, each in typical.items():
-    medians = faithful[moment].unstack("seed").median(axis=1)
+    medians = gains[moment].unstack("seed").median(axis=1)
     rows[moment] = {
         "typical gain, %": f"{overall[moment]:.1f}",
         f"seeds that reach {least:.0%}": f"{claims.seeds_inside(each, claimed).item()} of {each.size}",
@@ -118,7 +114,7 @@ if chapter.judged:
 chapter.table(pd.DataFrame.from_dict(rows, orient="index").rename_axis("measured"))
 
 # %% [markdown] tags=["top"]
-# A seed's typical gain is its median over all the panels that have that seed and the paper's network. The table gives
+# A seed's typical gain is its median over all the panels that have that seed. The table gives
 # the median of those, with its 95% interval. That interval covers the luck of the seeds. It does not cover the choice
 # of panels, which matters more.
 #
@@ -148,11 +144,11 @@ for moment in gains:
         measured=f"The typical gain is {overall[moment]:.1f} percent.",
         test=f"the sign test shows that each seed's median gain over {baseline} routing is above {least:.0%}",
         holds=holds,
-        # While panels are missing, a failure would not refute the paper.
+        # Without all the CIFAR panels, a failure would not refute the paper.
         reduced=profile != "paper" and not holds,
         control=(control, claims.outcome(claims.typical_gain(placebo[moment]), claimed)),
     )
-ends = faithful["at the end"].unstack("seed")
+ends = gains["at the end"].unstack("seed")
 reaches = claims.some_panel_reaches(ends, 100 * least)
 clearest = ends[ends.count(axis=1) == ends.count(axis=1).max()].min(axis=1).idxmax()
 chapter.claim(
@@ -218,9 +214,7 @@ chapter.table(pd.DataFrame(differences, columns=["figure", "claim", "seeds", "si
 # the true minimum would do better still.
 
 # %%
-pair = (PUBLISHED, "H-optimised")
-both = {4: finished("figure_04_paper", 10, pair)}
-both |= {n: finished(f"figure_{n:02}_whole", 2, pair) for n in (9, 10, 11)}
+both = {n: most_faithful(n, (PUBLISHED, "H-optimised")) for n in (4, 9, 10, 11)}
 differences = {n: measures.leads(measures.final_accuracy(each), "H-optimised") for n, each in both.items()}
 leads = (
     (100 * pd.concat(differences, names=["figure"]))
@@ -229,15 +223,15 @@ leads = (
 )
 
 # %% tags=["hide-input"]
-stand_ins = {9, 10, 11}
+by_panel = frame(leads, lambda key: named(key) + " (perceptron)" * (key[0] != 4))
 chapter.figure(
-    panel_intervals(frame(leads), "true minimum less published routing, points of accuracy"),
+    panel_intervals(by_panel, "true minimum less published routing, points of accuracy"),
     "fig-minimum-of-h",
     caption="Final accuracy on KMNIST under the routing that minimises $H$, less that under the published routing, in "
     "float32. Dots are medians over seeds. The paper's network has ten seeds, and bars for the 95% intervals. The "
     "perceptron has standardised pixels and five seeds, too few for a bar.",
     alt="One row a panel, with a dot for the difference, against a line at zero.",
-    data=frame(leads),
+    data=by_panel,
     seeds=both[4].seeds,
     recorded="nox -s record",
 )

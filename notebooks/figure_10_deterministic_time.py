@@ -65,7 +65,7 @@ chapter.verdict(
 # about two of the theory, while the routings differ up to a hundredfold. And the step factors depend on the routing
 # alone. The two things that decide {doc}`Figure 9 <figure_09_splits_in_time>` are thus much as they were.
 #
-# The win over balanced routing on the Dirichlet split is narrow: on two seeds it is less than a point. On homogeneous
+# On the Dirichlet split, two of the six wins over balanced routing are by less than a point. On homogeneous
 # data, balanced routing is ahead on four seeds, which decides nothing. The paper's routing typically ends a little
 # higher than with exponential times. Some seeds gain over 3 points, so the test cannot show that the law of task times
 # hardly matters.

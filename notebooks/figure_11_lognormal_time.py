@@ -53,19 +53,22 @@ chapter.opening_figure(results)
 
 # %% tags=["hide-input", "top"]
 chapter.verdict(
-    f"Stalls cost balanced routing none of its lead with a perceptron: it ends {chapter.lead('balanced')} points above "
-    "the paper's routing, and ahead on all five seeds."
+    "With heavy-tailed task times, the paper's routing beats uniform routing on all six seeds, typically by "
+    f"{chapter.lead('uniform')} points, but on no split does it beat balanced routing on more than five."
 )
 
 # %% [markdown] tags=["top"]
-# The server does not look at the queues. It goes on sending a stalled client its share $p_i$ of the tasks,
-# and none comes back, so after about $m / p_i$ rounds that client holds them all and training stops. That
-# costs a routing little if its tasks were waiting at slow clients anyway. It costs most where all clients
-# were kept busy, for then a stall at any one of them starves the rest. So heavy tails can eat into the very
-# advantage that a fast routing offers.
+# Where the clients' data differ, it wins five seeds of six against balanced routing. That points the paper's way, but
+# the test needs all six. It is the steadier of the two in every pair of runs, and with three labels a client, two runs
+# of balanced routing fall to chance and stay there. On homogeneous data, balanced routing typically ends higher.
 #
-# Its drawback stays: the slow clients' gradients still arrive late, and with their large step factors. Stalls
-# also make luck matter, so routings that are close take more seeds to tell apart.
+# Stalls could do much harm, since the server does not look at the queues. It goes on sending a stalled client its
+# share $p_i$ of the tasks, so after about $m / p_i$ rounds that client holds them all and training stops. But the
+# paper's tail is mild, and on average each routing makes within 5% of the rounds that it makes in {doc}`Figure 9
+# <figure_09_splits_in_time>`.
+#
+# The paper's routing also typically ends within 2 points of where it ends there. Single seeds move by more than the
+# 3 points that our test allows, so the claim that the law hardly matters stays undecided.
 
 # %% tags=["hide-input"]
 chapter.your_run(study, results)
@@ -100,10 +103,10 @@ chapter.evidence()
 # %% [markdown]
 # ## Limits
 #
-# A real server would time a stalled task out and send it elsewhere, which this model does not allow. The
-# figure has a perceptron where the paper has its 7×7 CNN, so it can support the paper but not refute it.
-# With exponential times, the perceptron ranks the routings as it does here, but {doc}`that network does not
-# <figure_09_splits_in_time>`.
+# A real server would time a stalled task out and send it elsewhere, which this model does not allow. We recorded the
+# paper's one value of `sigma`, so the figure says nothing about heavier tails. Another model can rank the routings
+# otherwise: with the same stalls, balanced routing wins every seed for a perceptron on standardised KMNIST (recorded
+# with `nox -s record -- --only figure_11_whole`). The third split is that of Figure 10.
 #
 # ## Try it
 #

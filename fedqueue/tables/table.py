@@ -81,7 +81,10 @@ class Table:
         return self._measures(key, rate_factor, zero, empty)
 
     def instants(self, *keys: str, never_days: bool = False) -> tuple[Floats, ...]:
-        """Seconds on one clock, an array for each key. Timestamps count from the earliest of them all."""
+        """Seconds on one clock, an array for each key. Timestamps count from the earliest of them all.
+
+        Numbers without a unit that could be a spreadsheet's dates are refused, unless ``never_days``.
+        """
         cells = [cell for key in keys for cell in self._column(key)]
         if not any(DATED.match(self.cells[key][0]) for key in keys):
             return tuple(self._clock_readings(key, never_days) for key in keys)

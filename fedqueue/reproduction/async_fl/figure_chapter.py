@@ -17,9 +17,8 @@ from .chapter_parameters import EXPONENTIAL_TWINS, chosen_sizes, live_study, stu
 from .claims import LEVEL, Claim, change_with_the_law
 from .findings import PUBLISHED, leader_of
 from .grids import books_study, figure_study
-from .recordings import finished, grey_and_cifar, most_faithful, on_cifar, only, recording
+from .recordings import grey_and_cifar, most_faithful, on_cifar, only, recording
 from .training import (
-    describe,
     enter,
     judge,
     run_on,
@@ -38,7 +37,7 @@ class FigureChapter(Chapter):
     is the notebook's default for ``seeds``, if that is not the laptop profile's.
 
     Attributes:
-        recorded: The most faithful runs that are stored, with the routings of the paper.
+        recorded: The stored runs at the paper's setting, with the routings of the paper.
         cifar: Those of the figure's CIFAR panels, if we have them.
     """
 
@@ -143,10 +142,8 @@ class FigureChapter(Chapter):
 
     def minimum_of_h(self) -> None:
         """Set the routing that truly minimises H beside the published one, in the most faithful runs of both."""
-        both, figure = (PUBLISHED, "H-optimised"), self.number
-        name = "figure_04_paper" if figure == 4 else f"figure_{figure:02}_whole"
-        stored = finished(name, 2, both) or only(recording(figure), both)
-        show_curves(self, figure, stored, "minimum")
+        stored = most_faithful(self.number, (PUBLISHED, "H-optimised"))
+        show_curves(self, self.number, stored, "minimum")
         show_leads(self, stored)
 
     def batches(self, *, draw: bool = False) -> None:
@@ -183,14 +180,8 @@ class FigureChapter(Chapter):
             judge(self, self.number, stored, brief=True)
 
     def _law_of_task_times(self) -> None:
-        """The paper says that the law of task times hardly matters. Both laws need the same network and data."""
-        figures = (self.number, *EXPONENTIAL_TWINS[self.number])
-        stored, *twins = found = list(map(most_faithful, figures))
-        if (
-            len({(describe(each), "standardise" in each.settings["panels"][0]["training"]) for each in found})
-            > 1
-        ):
-            stored, *twins = map(recording, figures)
+        """The paper says that the law of task times hardly matters."""
+        stored, twins = self.recorded, [most_faithful(twin) for twin in EXPONENTIAL_TWINS[self.number]]
         says = f"The optimised routing does as well with {stored.settings['service']} task times as with exponential."
         changes, control = (
             change_with_the_law(stored, twins, name) for name in (leader_of(stored), "uniform")

@@ -98,11 +98,13 @@ def recording(figure: int, batch: int = 512) -> Results:
 
 
 def most_faithful(figure: int, routings: Collection[str] = _IN_THE_PAPER) -> Results:
-    """The stored runs that are nearest to the paper's. A ``paper`` recording counts once it has all its seeds."""
-    for kind, seeds in (("paper", _PAPER_SEEDS[figure]), ("full", 2), ("whole", 2)):
-        if (stored := finished(f"figure_{figure:02}_{kind}", seeds, routings)) is not None:
-            return stored
-    return only(recording(figure), routings)
+    """The runs at the paper's setting, or a perceptron's if you ask Figures 9 to 11 for our own minimum of H."""
+    name, seeds = f"figure_{figure:02}_paper", _PAPER_SEEDS[figure]
+    if figure >= 9 and "H-optimised" in routings:
+        name, seeds = f"figure_{figure:02}_whole", figure_study(figure, "paper").panels[0].seeds
+    if (stored := finished(name, seeds, routings)) is None:
+        raise ValueError(f"{name} lacks some of its runs; make them with `nox -s record -- --only {name}`")
+    return stored
 
 
 def on_cifar(figure: int) -> Results | None:

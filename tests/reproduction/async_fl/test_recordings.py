@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import pytest
+
 from fedqueue._files import data_folder
 from fedqueue.experiments import load_recorded, save_recorded
 from fedqueue.reproduction.async_fl.recordings import most_faithful, paper_recordings, recordings
@@ -31,16 +33,6 @@ def test_the_recordings_on_the_papers_data_are_of_its_experiments():
         )
 
 
-def test_a_figure_is_drawn_from_finished_seeds_alone(tmp_path, monkeypatch):
-    (tmp_path / "curves").mkdir()
-    stored, path = load_recorded("figure_06_batch32"), tmp_path / "curves" / "figure_06_full.json"
-    monkeypatch.setattr("fedqueue.reproduction.async_fl.recordings.data_folder", lambda: tmp_path)
-    for last, drawn in [(1, list(range(10))), (2, [0, 1])]:
-        frame = stored.frame.query(f"seed < {last} or (seed == {last} and routing == 'uniform')")
-        save_recorded(replace(stored, frame=frame), path, command="", source="")
-        assert most_faithful(6).seeds == drawn
-
-
 def test_the_papers_recordings_are_of_the_studies_that_their_commands_make():
     made = {
         name: each
@@ -58,12 +50,23 @@ def test_the_papers_recordings_are_of_the_studies_that_their_commands_make():
     assert all(training.standardise and not training.class_shares for training in older)
 
 
-def test_the_papers_recording_takes_over_only_with_all_its_seeds(tmp_path, monkeypatch):
+def test_a_figure_is_drawn_from_all_its_seeds_and_from_finished_ones_alone(tmp_path, monkeypatch):
     (tmp_path / "curves").mkdir()
-    stored, path = load_recorded("figure_06_batch32"), tmp_path / "curves" / "figure_06_paper.json"
+    stored, path = load_recorded("figure_09_batch32"), tmp_path / "curves" / "figure_09_paper.json"
     monkeypatch.setattr("fedqueue.reproduction.async_fl.recordings.data_folder", lambda: tmp_path)
-    for seeds in (9, 10):
-        save_recorded(
-            replace(stored, frame=stored.frame.query(f"seed < {seeds}")), path, command="new", source=""
-        )
-        assert (most_faithful(6).recorded["command"] == "new") == (seeds == 10)
+
+    def interrupted_in(last):
+        frame = stored.frame.query(f"seed < {last} or (seed == {last} and routing == 'uniform')")
+        save_recorded(replace(stored, frame=frame), path, command="", source="")
+        return most_faithful(9)
+
+    assert interrupted_in(6).seeds == list(range(6))
+    with pytest.raises(ValueError, match="nox -s record -- --only figure_09_paper"):
+        interrupted_in(5)
+
+
+@pytest.mark.parametrize(("figure", "kind"), [(4, "paper"), (9, "whole"), (10, "whole"), (11, "whole")])
+def test_the_minimum_of_h_comes_from_a_recording_that_has_it(figure, kind):
+    both = {"H as published", "H-optimised"}
+    stored = most_faithful(figure, both)
+    assert (set(stored.frame["routing"]), stored.recorded["command"].split("_")[-1]) == (both, kind)

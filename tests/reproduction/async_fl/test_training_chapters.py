@@ -13,7 +13,7 @@ from fedqueue.reproduction.async_fl import FIGURES, claims, figure_study, measur
 from fedqueue.reproduction.async_fl.figure_chapter import EXPONENTIAL_TWINS, FigureChapter
 from fedqueue.reproduction.async_fl.findings import PUBLISHED, findings, gains, leader_of
 from fedqueue.reproduction.async_fl.grids import books_study
-from fedqueue.reproduction.async_fl.recordings import finished, most_faithful, on_cifar, only, recording
+from fedqueue.reproduction.async_fl.recordings import most_faithful, on_cifar, only, recording
 from fedqueue.reproduction.async_fl.training import is_the_papers_setting
 from fedqueue.reproduction.async_fl.training_chapter import TrainingChapter, live_study
 from scripts import runs
@@ -220,18 +220,13 @@ def test_the_book_asks_for_bfloat16_on_cifar_alone():
     assert {run.training.precision for run in runs.distinct_runs([5], "paper")} == {"float32", "bfloat16"}
 
 
-#: What each chapter's words say: the recording, and on how many seeds the paper's routing ends ahead of each rival, in
-#: the fewest and the most of its panels. When a recording replaces one of these, rewrite the words with the row.
+#: On how many seeds each chapter says that the paper's routing beats each rival, in its worst and its best panel.
 WORDS = {
-    2: ("paper", {"uniform": (10, 10), "balanced": (10, 10)}),
-    4: ("paper", {"uniform": (10, 10), "balanced": (4, 7), "G-optimised": (10, 10)}),
-    5: ("paper", {"uniform": (10, 10), "balanced": (10, 10)}),
-    6: ("paper", {"uniform": (10, 10), "balanced": (10, 10)}),
-    7: ("paper", {"uniform": (10, 10), "balanced": (10, 10)}),
-    8: ("paper", {"uniform": (10, 10), "balanced": (10, 10)}),
-    9: ("paper", {"uniform": (6, 6), "balanced": (2, 6), "G-optimised": (6, 6)}),
-    10: ("paper", {"uniform": (6, 6), "balanced": (2, 6), "G-optimised": (6, 6)}),
-    11: ("whole", {"uniform": (5, 5), "balanced": (0, 0), "G-optimised": (5, 5)}),
+    **{figure: {"uniform": (10, 10), "balanced": (10, 10)} for figure in (2, 5, 6, 7, 8)},
+    4: {"uniform": (10, 10), "balanced": (4, 7), "G-optimised": (10, 10)},
+    9: {"uniform": (6, 6), "balanced": (2, 6), "G-optimised": (6, 6)},
+    10: {"uniform": (6, 6), "balanced": (2, 6), "G-optimised": (6, 6)},
+    11: {"uniform": (6, 6), "balanced": (2, 5), "G-optimised": (6, 6)},
 }
 
 
@@ -244,7 +239,8 @@ def test_the_recordings_bear_out_the_chapters_words(figure):
         .groupby("rival")
     )
     found = {rival: (each.min(), each.max()) for rival, each in wins}
-    assert (results.recorded["command"].split("_")[-1], found) == WORDS[figure]
+    assert found == WORDS[figure]
+    assert is_the_papers_setting(figure, results)
 
 
 def test_figure_2s_routing_also_wins_every_seed_on_cifar():
@@ -270,7 +266,7 @@ def test_figure_4s_routing_is_steadier_than_balanced_and_its_medians_are_in_the_
 
 
 def test_in_figure_4_the_minimum_of_h_ends_ahead_of_the_published_routing_but_is_less_steady():
-    results = finished("figure_04_paper", 10, (PUBLISHED, "H-optimised"))
+    results = most_faithful(4, (PUBLISHED, "H-optimised"))
     accuracy, steadiness = (
         measures.leads(measure(results), "H-optimised").loc["kmnist", :, PUBLISHED]
         for measure in (measures.final_accuracy, measures.steadiness)
@@ -313,9 +309,14 @@ def test_the_lead_is_smaller_with_stalls_than_with_fixed_times():
     assert not measures.collapsed(stalled).any()
 
 
+def leads_over_balanced(figure):
+    return measures.leads(measures.final_accuracy(most_faithful(figure)), PUBLISHED).loc[
+        "kmnist", :, "balanced"
+    ]
+
+
 def test_figure_9s_balanced_routing_is_unstable_and_loses_every_seed_only_with_three_labels():
-    results = most_faithful(9)
-    leads = measures.leads(measures.final_accuracy(results), leader_of(results)).loc["kmnist", :, "balanced"]
+    results, leads = most_faithful(9), leads_over_balanced(9)
     assert leads.index[(leads > 0).all(axis=1)].tolist() == ["3 labels a client"]
     assert leads.median(axis=1)[["homogeneous", "Dirichlet", "3 labels a client"]].is_monotonic_increasing
     outcomes = {claim.name: claim.outcome(claim.leads(results)) for claim in claims.claims(9, results)}
@@ -323,7 +324,7 @@ def test_figure_9s_balanced_routing_is_unstable_and_loses_every_seed_only_with_t
 
 
 def test_figure_10s_routing_beats_balanced_on_skewed_data_but_twice_by_less_than_a_point():
-    leads = measures.leads(measures.final_accuracy(most_faithful(10)), PUBLISHED).loc["kmnist", :, "balanced"]
+    leads = leads_over_balanced(10)
     assert leads.index[(leads > 0).all(axis=1)].tolist() == ["Dirichlet", "3 labels a client"]
     assert (leads.loc["Dirichlet"] < 0.01).sum() == 2
 
@@ -341,7 +342,28 @@ def test_in_time_fixed_task_times_help_the_papers_routing_a_little():
     assert claims.outcome(change, claims.LEVEL) is None
 
 
-@pytest.mark.parametrize("figure", [9, 10])
+def test_figure_11s_balanced_routing_wins_a_seed_on_every_split_but_is_never_the_steadier():
+    results, leads = most_faithful(11), leads_over_balanced(11)
+    assert (leads > 0).sum(axis=1).to_dict() == {"homogeneous": 2, "Dirichlet": 5, "3 labels a client": 5}
+    assert leads.loc["homogeneous"].median() < 0
+    assert (measures.leads(measures.steadiness(results), PUBLISHED).loc[:, :, "balanced"] > 0).all(axis=None)
+    lost = measures.collapsed(results).groupby(["split", "routing"]).sum()
+    assert lost[lost > 0].to_dict() == {("3 labels a client", "balanced"): 2}
+
+
+def test_in_time_stalls_change_the_rounds_and_the_papers_routing_little():
+    stalled, exponential = most_faithful(11), most_faithful(9)
+    with_stalls, without = (
+        each.frame.groupby(["routing", "split", "seed"])["rounds"].max().groupby("routing").mean()
+        for each in (stalled, exponential)
+    )
+    assert (with_stalls / without).between(0.95, 1.05).all()
+    change = claims.change_with_the_law(stalled, [exponential], PUBLISHED)
+    assert change.median(axis=1).abs().max() < 0.02 < 0.03 < change.abs().max(axis=None)
+    assert claims.outcome(change, claims.LEVEL) is None
+
+
+@pytest.mark.parametrize("figure", [9, 10, 11])
 def test_in_time_a_perceptron_does_best_with_balanced_routing_on_every_seed(figure):
     finals = measures.final_accuracy(only(load_recorded(f"figure_{figure:02}_whole")))
     assert (measures.leads(finals, "balanced") > 0).all(axis=None)
@@ -358,7 +380,7 @@ def test_with_standardised_pixels_figure_6s_uniform_routing_falls_to_chance():
 
 def test_the_typical_gain_is_in_the_papers_range_but_not_every_panels():
     runs = {(n, k): each for n in FIGURES for k, each in enumerate([most_faithful(n), on_cifar(n)]) if each}
-    found = {key: gains(each, "uniform") for key, each in runs.items() if is_the_papers_setting(key[0], each)}
+    found = {key: gains(each, "uniform") for key, each in runs.items()}
     found[9, 0] = found[9, 0].query("split.str.contains('labels')")  # Its other panels are Figure 4's.
     typical = pd.concat(found).groupby("seed").median()
     whole, end = (sign_test(typical[moment] - 0.1) for moment in ("over the whole run", "at the end"))
