@@ -81,7 +81,7 @@ chapter.figure(
     caption=f"The optimised routing's accuracy relative to {baseline} routing's, in each training panel that we have. "
     "Dots are medians over seeds, and bars their 95% intervals, which need six seeds. The band is "
     f"{least:.0%} to {most:.0%}. The axis is logarithmic beyond 30% if a gain passes 100%. All panels have "
-    "the paper's network, batch and data. CIFAR ran in bfloat16, and the rest in float32.",
+    "the paper's network, batch and data. CIFAR ran in bfloat16 with an added ReLU, and the rest in float32.",
     alt="One row a panel, with two dots and bars for its gains, against a band for the claimed range.",
     data=pd.concat(tables, names=["moment"]),
     seeds=sorted(gains.index.unique("seed")),

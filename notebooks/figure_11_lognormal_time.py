@@ -54,21 +54,21 @@ chapter.opening_figure(results)
 # %% tags=["hide-input", "top"]
 chapter.verdict(
     "With heavy-tailed task times, the paper's routing beats uniform routing on all six seeds, typically by "
-    f"{chapter.lead('uniform')} points, but on no split does it beat balanced routing on more than five."
+    f"{chapter.lead('uniform')} points, and balanced routing on five of six where the clients' data differ."
 )
 
 # %% [markdown] tags=["top"]
-# Where the clients' data differ, it wins five seeds of six against balanced routing. That points the paper's way, but
-# the test needs all six. It is the steadier of the two in every pair of runs, and with three labels a client, two runs
-# of balanced routing fall to chance and stay there. On homogeneous data, balanced routing typically ends higher.
+# Five wins point the paper's way, but the test needs all six, so the lead over balanced routing is undecided. On
+# homogeneous data, balanced routing typically ends higher. The paper's routing is the steadier of the two in every pair
+# of runs. With three labels a client, two runs of balanced routing fall to chance and stay there.
 #
 # Stalls could do much harm, since the server does not look at the queues. It goes on sending a stalled client its
 # share $p_i$ of the tasks, so after about $m / p_i$ rounds that client holds them all and training stops. But the
 # paper's tail is mild, and on average each routing makes within 5% of the rounds that it makes in {doc}`Figure 9
 # <figure_09_splits_in_time>`.
 #
-# The paper's routing also typically ends within 2 points of where it ends there. Single seeds move by more than the
-# 3 points that our test allows, so the claim that the law hardly matters stays undecided.
+# The paper's routing also typically ends within 2 points of where it ends there. Some seeds move by more than the
+# 3 points that our test allows, so it cannot confirm that the law of task times hardly matters.
 
 # %% tags=["hide-input"]
 chapter.your_run(study, results)
