@@ -241,6 +241,7 @@ def test_the_recordings_bear_out_the_chapters_words(figure):
     found = {rival: (each.min(), each.max()) for rival, each in wins}
     assert found == WORDS[figure]
     assert is_the_papers_setting(figure, results)
+    assert results.recorded["command"].split("_")[-1] == "paper"
 
 
 def test_figure_2s_routing_also_wins_every_seed_on_cifar():
@@ -257,11 +258,7 @@ def test_all_the_statements_hold_on_fashion_mnist(figure, statements):
 def test_figure_4s_routing_is_steadier_than_balanced_and_its_medians_are_in_the_papers_order():
     results = most_faithful(4)
     leads = {claim.name: claim.leads(results) for claim in claims.claims(4, results)}
-    assert (
-        (measures.leads(measures.steadiness(results), leader_of(results)) > 0)
-        .loc[:, :, "balanced"]
-        .all(axis=None)
-    )
+    assert (leads_over_balanced(results, measures.steadiness) > 0).all(axis=None)
     assert leads["homogeneous"].median(axis=None) < 0 < leads["skewed"].median(axis=None)
 
 
@@ -309,14 +306,13 @@ def test_the_lead_is_smaller_with_stalls_than_with_fixed_times():
     assert not measures.collapsed(stalled).any()
 
 
-def leads_over_balanced(figure):
-    return measures.leads(measures.final_accuracy(most_faithful(figure)), PUBLISHED).loc[
-        "kmnist", :, "balanced"
-    ]
+def leads_over_balanced(results, measure=measures.final_accuracy):
+    return measures.leads(measure(results), PUBLISHED).loc["kmnist", :, "balanced"]
 
 
 def test_figure_9s_balanced_routing_is_unstable_and_loses_every_seed_only_with_three_labels():
-    results, leads = most_faithful(9), leads_over_balanced(9)
+    results = most_faithful(9)
+    leads = leads_over_balanced(results)
     assert leads.index[(leads > 0).all(axis=1)].tolist() == ["3 labels a client"]
     assert leads.median(axis=1)[["homogeneous", "Dirichlet", "3 labels a client"]].is_monotonic_increasing
     outcomes = {claim.name: claim.outcome(claim.leads(results)) for claim in claims.claims(9, results)}
@@ -324,7 +320,7 @@ def test_figure_9s_balanced_routing_is_unstable_and_loses_every_seed_only_with_t
 
 
 def test_figure_10s_routing_beats_balanced_on_skewed_data_but_twice_by_less_than_a_point():
-    leads = leads_over_balanced(10)
+    leads = leads_over_balanced(most_faithful(10))
     assert leads.index[(leads > 0).all(axis=1)].tolist() == ["Dirichlet", "3 labels a client"]
     assert (leads.loc["Dirichlet"] < 0.01).sum() == 2
 
@@ -343,10 +339,11 @@ def test_in_time_fixed_task_times_help_the_papers_routing_a_little():
 
 
 def test_figure_11s_balanced_routing_wins_a_seed_on_every_split_but_is_never_the_steadier():
-    results, leads = most_faithful(11), leads_over_balanced(11)
+    results = most_faithful(11)
+    leads = leads_over_balanced(results)
     assert (leads > 0).sum(axis=1).to_dict() == {"homogeneous": 2, "Dirichlet": 5, "3 labels a client": 5}
     assert leads.loc["homogeneous"].median() < 0
-    assert (measures.leads(measures.steadiness(results), PUBLISHED).loc[:, :, "balanced"] > 0).all(axis=None)
+    assert (leads_over_balanced(results, measures.steadiness) > 0).all(axis=None)
     lost = measures.collapsed(results).groupby(["split", "routing"]).sum()
     assert lost[lost > 0].to_dict() == {("3 labels a client", "balanced"): 2}
 
@@ -354,8 +351,7 @@ def test_figure_11s_balanced_routing_wins_a_seed_on_every_split_but_is_never_the
 def test_in_time_stalls_change_the_rounds_and_the_papers_routing_little():
     stalled, exponential = most_faithful(11), most_faithful(9)
     with_stalls, without = (
-        each.frame.groupby(["routing", "split", "seed"])["rounds"].max().groupby("routing").mean()
-        for each in (stalled, exponential)
+        each.finals()["rounds"].groupby("routing").mean() for each in (stalled, exponential)
     )
     assert (with_stalls / without).between(0.95, 1.05).all()
     change = claims.change_with_the_law(stalled, [exponential], PUBLISHED)
